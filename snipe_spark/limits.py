@@ -1,0 +1,14 @@
+"""The stated limits. Input past one is refused before any long work."""
+
+MAX_BETA = 8
+MAX_OUTCOMES = 100
+MAX_COVARIATE_COLUMNS = 200
+MAX_CATEGORIES = 100
+MAX_SEGMENTS = 1000
+MAX_ROLLOUTS = 101
+MAX_MAGNITUDE = 1e50  # fourth powers of scores must stay finite
+LEAST_P = 1e-9
+MAX_LINE_BYTES = 1 << 20
+MAX_REMOTE_TEXT_BYTES = 1 << 30  # Spark hands a task such a file as one value
+MAX_COEFFICIENT_DEGREE = 20
+DEFAULT_MAX_PAIRS = 500_000_000

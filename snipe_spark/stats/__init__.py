@@ -1,0 +1,1 @@
+"""The formulas, over NumPy arrays. No Spark, no I/O, nothing else of ours."""

@@ -1,0 +1,37 @@
+"""Least squares from a Gram matrix, safe under collinear columns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from snipe_spark.stats.products import Array
+
+MAX_LEVERAGE = 0.99
+_COLLINEAR = 1e-11  # eigenvalues of the scaled Gram matrix below this are rounding
+_EMPTY = 1e-24  # so is a column this much smaller, in squares, than the largest
+
+
+def whitener(gram: Array) -> Array:
+    """W such that W Wᵀ is a generalised inverse of `gram`. Leading axes are a batch."""
+    squares = np.diagonal(gram, axis1=-2, axis2=-1)
+    present = squares > _EMPTY * squares.max(axis=-1, keepdims=True)
+    scale = present / np.sqrt(np.where(present, squares, 1))
+    values, vectors = np.linalg.eigh(gram * scale[..., :, None] * scale[..., None, :])
+    kept = values > _COLLINEAR
+    return scale[..., :, None] * vectors * (kept / np.sqrt(np.where(kept, values, 1)))[..., None, :]
+
+
+def rank(gram: Array) -> Array:
+    return whitener(gram).any(axis=-2).sum(axis=-1)
+
+
+def regress(gram: Array, cross: Array) -> Array:
+    """Coefficients from XᵀX and XᵀY."""
+    white = whitener(gram)
+    return white @ (np.swapaxes(white, -1, -2) @ cross)
+
+
+def leverage_correction(scores: Array, white: Array) -> Array:
+    """1/(1 − h) for each source: a fitted source's residual is smaller than its error."""
+    whitened = scores @ white
+    return 1 / (1 - np.minimum(np.einsum("ij,ij->i", whitened, whitened), MAX_LEVERAGE))

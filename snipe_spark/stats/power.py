@@ -1,0 +1,38 @@
+"""The variance that a design will have, if treatment changes the outcomes little.
+
+With fixed outcomes r, Var = Σ_m κ_m(p) Q_m / n², where Q_m sums, over sets S of m sources, the square of
+the total r of the units that depend on all of S. Q does not depend on p, so one pass serves every design.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from snipe_spark.stats.adjustment import regress
+from snipe_spark.stats.products import Array, precision
+from snipe_spark.stats.variance import critical_value
+
+
+def design_variances(order_grams: Array, controls: int, p: float) -> tuple[float, float]:
+    """n² × the true variance and the expected `score` variance, which counts a term of order m m times.
+
+    `order_grams` is Q_1..Q_β over the columns: first `controls` to adjust for, and last the outcome.
+    """
+    orders = np.arange(1, len(order_grams) + 1)
+    kappa = ((1 - p) ** orders - (-p) ** orders) ** 2 * precision(p) ** orders
+    true, scored = np.tensordot(kappa, order_grams, 1), np.tensordot(kappa * orders, order_grams, 1)
+    residual = np.zeros(len(true))
+    residual[-1] = 1
+    if controls:
+        residual[:controls] = -regress(scored[:controls, :controls], scored[:controls, -1])
+    return max(0.0, float(residual @ true @ residual)), max(0.0, float(residual @ scored @ residual))
+
+
+def detectable_effect(error: float, reported_error: float, confidence: float, power: float) -> float:
+    return critical_value(confidence) * reported_error + float(ndtri(power)) * error
+
+
+def power_at(effect: float, error: float, reported_error: float, confidence: float) -> float:
+    margin = critical_value(confidence) * reported_error
+    return float(ndtr((abs(effect) - margin) / error) + ndtr((-abs(effect) - margin) / error))

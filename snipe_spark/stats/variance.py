@@ -1,0 +1,60 @@
+"""The named variances, and the interval that follows from one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+NEED_PAIRS = ("robust", "neighborhood", "aronow-samii")
+PLAIN_ONLY = ("aronow-samii", "bound")
+
+
+@dataclass
+class Spread:
+    """The ingredients of every variance of one estimate, each already divided by n²."""
+
+    score: float  # Σ s²
+    expected: float  # Σ s², with each ξ² at its expectation
+    exposure: float  # Σ s² of the part of the outcome that treatment explains
+    fit_bias: float  # how far the estimate moves when θ is fitted with exposure held fixed
+    df: float | None
+    pairs: float | None = None
+    aronow_samii: float | None = None
+    bound: float | None = None
+
+    def variances(self) -> dict[str, float | None]:
+        """By name; None where the ingredients were not computed."""
+        floor, pairs = max(self.score, self.expected), self.pairs
+        return {
+            "score": self.score,
+            "conservative": 2 * self.score,
+            "exposure": floor + self.exposure + self.fit_bias**2,
+            "neighborhood": None if pairs is None else max(self.score, pairs),
+            "robust": None if pairs is None else max(floor, pairs) + self.fit_bias**2,
+            "aronow-samii": self.aronow_samii,
+            "bound": self.bound,
+        }
+
+
+def degrees_of_freedom(squares: float, fourth_powers: float) -> float | None:
+    return max(2.0, squares**2 / fourth_powers) if fourth_powers > 0 else None
+
+
+def theorem_bound(n: int, d_in: int, d_out: int, y_max: float, beta: int, least_pq: float) -> float:
+    """The paper's Theorem 1; infinite where it overflows."""
+    try:
+        return d_in * d_out * y_max**2 / n * (math.e * d_in / beta * max(4 * beta**2, 1 / least_pq)) ** beta
+    except OverflowError:
+        return math.inf
+
+
+def critical_value(confidence: float, df: float | None = None) -> float:
+    """The two-sided quantile of Student's t, or of the normal without `df`."""
+    tail = (1 + confidence) / 2
+    return float(ndtri(tail) if df is None else stdtrit(df, tail))
+
+
+def p_value(statistic: float, df: float | None = None) -> float:
+    return float(2 * (ndtr(-abs(statistic)) if df is None else stdtr(df, -abs(statistic))))
