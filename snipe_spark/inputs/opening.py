@@ -1,0 +1,89 @@
+"""Chooses the engine for a set of inputs, and opens each of them on it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any, cast
+
+from snipe_spark.engines.base import Engine
+from snipe_spark.engines.local import LocalEngine
+from snipe_spark.engines.session import is_spark_frame, spark_engine, spark_obstacle
+from snipe_spark.errors import InputError, option
+from snipe_spark.inputs.dialect import Request
+from snipe_spark.inputs.files import from_location
+from snipe_spark.inputs.paths import Location, locate, memory_available
+from snipe_spark.inputs.table import Table
+from snipe_spark.inputs.typed import from_memory, from_spark, library
+from snipe_spark.options import Options
+
+if TYPE_CHECKING:
+    from snipe_spark.engines.spark import SparkEngine
+
+
+class Inputs:
+    """The tables that a user gave, by label: "edges", "units" and "sources"."""
+
+    def __init__(self, options: Options, **given: Any):
+        if library(given.get("edges")) == "graphframes":
+            graph = given["edges"]
+            given["edges"] = graph.edges
+            given["units"] = graph.vertices if given.get("units") is None else given["units"]
+        given = {label: table for label, table in given.items() if table is not None}
+        on_spark = options.engine == "spark" or any(map(is_spark_frame, given.values()))
+        self.options = options
+        self.paths = {
+            label: os.fspath(path) for label, path in given.items() if isinstance(path, str | os.PathLike)
+        }
+        self.given = given | {
+            label: locate(path, label, on_spark=on_spark) for label, path in self.paths.items()
+        }
+        self.engine = self._engine()
+
+    def _engine(self) -> Engine:
+        tables, wanted = self.given.values(), self.options.engine
+        places = [table for table in tables if isinstance(table, Location)]
+        reason = None
+        if any(map(is_spark_frame, tables)):
+            reason = "Spark tables are never collected"
+        elif place := next((place for place in places if place.needs_spark), None):
+            reason = f"{place.path} can be read only by Spark"
+        elif (
+            wanted != "spark"
+            and (needed := sum(place.memory_needed() for place in places)) > memory_available()
+        ):
+            reason = (
+                f"These files need about {needed / 1e9:.1f} GB of memory, and "
+                f"{memory_available() / 1e9:.1f} GB is free"
+            )
+        if reason and wanted == "local":
+            raise InputError(f"{reason}. Use {option('engine', 'spark')}.")
+        if reason and not any(map(is_spark_frame, tables)) and (obstacle := spark_obstacle()):
+            raise InputError(f"{reason}. {obstacle}")
+        return spark_engine(*tables) if reason or wanted == "spark" else LocalEngine()
+
+    def open(self, label: str, needed: Collection[str] | None = None) -> Table:
+        """`needed` lists the columns that will be asked for, where that is known."""
+        options, table = self.options, self.given[label]
+        wanted = (
+            (options.src, options.dst)
+            if label == "edges"
+            else (options.id, options.treatment, *options.outcome)
+        )
+        request = Request(label, wanted, options.encoding, options.decimal, options.first_edge_row)
+        if isinstance(table, Location):
+            return from_location(table, request, self.engine, needed)
+        if is_spark_frame(table):
+            return from_spark(table, request, cast("SparkEngine", self.engine), needed)
+        return from_memory(table, request, self.engine, needed)
+
+    def native(self, rows: Any) -> Any:
+        """An engine's table as the kind that came in: Spark, Polars, Arrow, and otherwise pandas."""
+        if self.engine.name == "spark":
+            return rows
+        kind = library(self.given.get("units", self.given.get("edges")))
+        if kind == "polars":
+            import polars
+
+            return polars.from_arrow(rows)
+        return rows if kind == "pyarrow" else rows.to_pandas()

@@ -1,0 +1,146 @@
+"""What a path stands for: which files, in which format, and whether they fit in memory."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote, urlparse
+
+import psutil
+import pyarrow as pa
+
+from snipe_spark.errors import InputError
+
+CATALOG = "table:"
+# Peak memory of an analysis, for each byte of text and each row of a typed file. See docs/inputs.md.
+BYTES_PER_TEXT_BYTE = 12
+BYTES_PER_ROW = 200
+
+
+@dataclass
+class Location:
+    path: str
+    format: str  # "text", "parquet", "orc", "delta", "catalog", or "remote" until Spark has looked
+    files: list[str]
+
+    @property
+    def needs_spark(self) -> bool:
+        return self.format not in ("text", "parquet")
+
+    def memory_needed(self) -> int:
+        if self.format == "parquet":
+            import pyarrow.parquet as parquet
+
+            try:
+                return BYTES_PER_ROW * sum(parquet.read_metadata(file).num_rows for file in self.files)
+            except (pa.ArrowException, OSError) as error:
+                raise InputError(f"{self.path} is not readable Parquet: {error}") from None
+        return BYTES_PER_TEXT_BYTE * self.text_bytes()
+
+    def text_bytes(self) -> int:
+        """The size once unpacked, taking compression to be the usual fourfold."""
+        size = sum(map(os.path.getsize, self.files))
+        with open(self.files[0], "rb") as first:
+            packed = first.read(2) in (b"\x1f\x8b", b"BZ", b"\xfd7", b"\x28\xb5", b"PK")
+        return size * (4 if packed else 1)
+
+
+def local_path(path: str) -> str | None:
+    """The path on this machine; None for the URI of another file system."""
+    if path.startswith("file:"):
+        return unquote(urlparse(path).path)
+    return None if re.match(r"[a-zA-Z][\w+.-]+:/", path) else os.path.expanduser(path)
+
+
+def locate(given: str | os.PathLike[str], label: str, *, on_spark: bool) -> Location:
+    path = os.fspath(given)
+    if path.startswith(CATALOG):
+        return Location(path.removeprefix(CATALOG), "catalog", [])
+    if re.match(r"(https?|ftp)://", path):
+        raise InputError(f"The {label} are at a web address. Download {path} and give the file's path.")
+    local = local_path(path)
+    matches = (
+        []
+        if local is None
+        else [local]
+        if os.path.exists(local)
+        else sorted(filter(_visible, glob.glob(local)))
+    )
+    if local is None or (on_spark and not matches):  # Spark's default file system may have it
+        return Location(path, "remote", [])
+    if not matches:
+        raise InputError(f"The {label} were not found: there is no file or folder {path}.")
+    root = os.path.abspath(local)
+    if any(
+        os.path.isdir(os.path.join(folder, "_delta_log"))
+        for match in matches
+        for folder in (match, os.path.dirname(match))
+    ):
+        if not os.path.isdir(os.path.join(root, "_delta_log")):
+            raise InputError(
+                f"{path} is inside a Delta table, whose files include deleted rows. Name the table's folder."
+            )
+        return Location(root, "delta", [])
+    files = [file for match in matches for file in _files_under(os.path.abspath(match))]
+    if not files:
+        raise InputError(f"The {label} table has no rows: {path} is empty.")
+    formats = {_format(file) for file in files}
+    if len(formats) > 1:
+        raise InputError(
+            f"{path} mixes {' and '.join(sorted(formats))} files. Name one kind, as in folder/*.csv."
+        )
+    return Location(root, formats.pop(), files)
+
+
+def _visible(path: str) -> bool:
+    """Spark and Hadoop keep their markers and checksums in files that start with _ or a dot."""
+    name = os.path.basename(path)
+    return not name.startswith(("_", ".")) or "=" in name
+
+
+def _files_under(path: str) -> list[str]:
+    if os.path.isdir(path):
+        if os.path.isdir(os.path.join(path, "_temporary")):
+            raise InputError(f"{path} holds a _temporary folder: the job that writes it has not finished.")
+        return [
+            file
+            for name in sorted(filter(_visible, os.listdir(path)))
+            for file in _files_under(os.path.join(path, name))
+        ]
+    if not os.path.isfile(path):
+        raise InputError(f"{path} is a pipe or a device, which cannot be read twice. Save it to a file.")
+    return [path] if os.path.getsize(path) else []
+
+
+def _format(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            magic = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    return (
+        "parquet"
+        if magic == b"PAR1"
+        else "orc"
+        if magic[:3] == b"ORC" and not magic[3:].isalpha()
+        else "text"
+    )
+
+
+def partition_values(file: str, root: str) -> dict[str, str]:
+    """The columns that a partitioned folder keeps in its paths, as in root/country=fr/part-0.csv."""
+    folders = file[len(root) :].split("/")[:-1] if file.startswith(root) else []
+    values = dict(map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)  # type: ignore[misc]
+    return {name: "" if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in values.items()}
+
+
+def memory_available() -> int:
+    available = int(psutil.virtual_memory().available)
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):  # a container may have less than its host
+            available = min(available, int(Path(limit).read_text()))
+    return available

@@ -1,0 +1,61 @@
+"""A table as the rest of the package sees it: its names, and its rows under the safe names c0, c1, ..."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from snipe_spark.engines.base import Dataset
+from snipe_spark.errors import InputError
+from snipe_spark.inputs.names import loose
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One column of a table, in a form that can be sent to a worker."""
+
+    name: str
+    key: str
+    kind: pa.DataType
+    decimal: str | None
+
+
+@dataclass
+class Table:
+    label: str
+    names: list[str]
+    kinds: list[pa.DataType | None]  # None: a column that was not loaded, such as a list or a struct
+    rows: Dataset
+    size: int  # the number of rows, or a guess at it
+    marks: Sequence[str | None]
+    notes: list[str] = field(default_factory=list)
+    ends: tuple[str, str] | None = None  # of edges whose format fixes them
+
+    def variable(self, name: str, keyword: str) -> Variable:
+        """The column `name`, which the option `keyword` asked for."""
+        found = positions(self.names, name)
+        if len(found) > 1:
+            raise InputError(
+                f'The {self.label} table has {len(found)} columns named "{name}". Rename all but one.'
+            )
+        if not found:
+            shown = ", ".join(f'"{present[:40]}"' for present in self.names[:30])
+            raise InputError(
+                f'The {self.label} table has no column "{name}". Its columns are {shown or "none"}. '
+                f"Name the right one with --{keyword}."
+            )
+        index = found[0]
+        if self.kinds[index] is None:
+            raise InputError(
+                f'Column "{name}" of the {self.label} table must hold single values, such as numbers or text.'
+            )
+        return Variable(name, f"c{index}", self.kinds[index], self.marks[index])
+
+
+def positions(names: Sequence[str], name: str) -> list[int]:
+    """Where `name` stands: exactly, else in another case or spacing, else as a position counted from 1."""
+    exact = [index for index, present in enumerate(names) if present == name]
+    near = exact or [index for index, present in enumerate(names) if loose(present) == loose(name)]
+    return near or ([int(name) - 1] if name.isdecimal() and 0 < int(name) <= len(names) else [])

@@ -1,0 +1,232 @@
+"""Reads a text table, or a byte range of one, into Arrow columns of text named c0, c1, ..."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+
+from snipe_spark.errors import InputError, option
+from snipe_spark.inputs.dialect import (
+    ATTRIBUTES,
+    JSON_LINES,
+    SPACES,
+    Dialect,
+    Request,
+    cells,
+    json_record,
+    sniff,
+)
+from snipe_spark.inputs.streams import File, chunks, opened, wide_encoding
+from snipe_spark.inputs.values import numbers
+from snipe_spark.limits import MAX_LINE_BYTES
+
+_SAMPLE_BYTES = 1 << 18
+
+
+def describe(file: File, request: Request) -> tuple[Dialect | None, bool]:
+    """The file's dialect (None if it is empty), and whether ranges of its bytes can be read apart."""
+    path = file["path"]
+    with opened(file, request.wanted) as (stream, packing):
+        head = stream.read(_SAMPLE_BYTES)
+        start = io.BytesIO(head + stream.read(MAX_LINE_BYTES + _SAMPLE_BYTES))
+    sample = next(chunks(start, path, request.encoding, _SAMPLE_BYTES), b"")
+    dialect = sniff(sample.decode(), path, request)
+    if dialect is None:
+        return None, False
+    if packing == "workbook" and not request.decimal:
+        dialect.marks = [mark or "point" for mark in dialect.marks]
+    if not dialect.header and request.first_edge_row == "auto":
+        _settle_first_row(file, request, dialect, sample, whole=len(head) < _SAMPLE_BYTES)
+    one_byte = not (wide_encoding(head) or request.encoding)
+    unquoted = b'"' not in sample or dialect.delimiter == JSON_LINES
+    return dialect, packing == "plain" and one_byte and unquoted and b"\n" in head and dialect.rows is None
+
+
+def read_text(
+    file: File, request: Request, span: tuple[int, int] | None = None
+) -> Iterator[tuple[list[str], pa.Table]]:
+    """Names and rows of the lines that start within `span`. An unsplittable file is all in its first span."""
+    dialect, splittable = describe(file, request)
+    if dialect is None or (span and span[0] and not splittable):
+        return
+    with opened(file, request.wanted) as (stream, _):
+        part = _lines_within(stream, *span) if span and splittable else stream
+        count = 0
+        for rows in _parse(
+            chunks(part, file["path"], request.encoding), dialect, file["path"], bool(span and span[0])
+        ):
+            count += len(rows)
+            yield dialect.names, _matrix_entries(rows, dialect) if dialect.matrix else rows
+    if dialect.rows not in (None, count):
+        raise InputError(f"{file['path']} says that it has {dialect.rows:,} entries, but has {count:,}.")
+
+
+def _lines_within(stream: IO[bytes], start: int, stop: int) -> IO[bytes]:
+    if start:
+        stream.seek(start - 1)
+        stream.readline(MAX_LINE_BYTES + 1)
+    text = stream.read(max(0, stop - stream.tell()))
+    return io.BytesIO(
+        text + stream.readline(MAX_LINE_BYTES + 1) if text and not text.endswith(b"\n") else text
+    )
+
+
+def _parse(
+    texts: Iterable[bytes], dialect: Dialect, path: str, past_header: bool = False
+) -> Iterator[pa.Table]:
+    skip = 0 if past_header else dialect.skip
+    for text in texts:
+        *skipped, text = text.split(b"\n", skip)
+        skip -= len(skipped)
+        if text.strip():
+            yield (_json_rows if dialect.delimiter == JSON_LINES else _delimited_rows)(text, dialect, path)
+
+
+def _json_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
+    records = [json_record(line, path) for line in text.split(b"\n") if line.strip()]
+
+    def as_text(value: object) -> object:
+        return value if value is None or isinstance(value, str) else json.dumps(value)
+
+    columns = ([as_text(record.get(name)) for record in records] for name in dialect.names)
+    return pa.table({f"c{index}": pa.array(column, pa.string()) for index, column in enumerate(columns)})
+
+
+def _delimited_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
+    text, names = _normalised(text, dialect), [f"c{index}" for index in range(len(dialect.names))]
+    ragged: list[Any] = []
+
+    def on_ragged(row: Any) -> str:
+        if re.match(r'\s*[#%]|[\s,;|"]*$', row.text):
+            return "skip"
+        ragged.append(row)
+        return "error"
+
+    try:
+        rows = arrow_csv.read_csv(
+            pa.py_buffer(text),
+            arrow_csv.ReadOptions(column_names=names, block_size=len(text) + 1, use_threads=False),
+            arrow_csv.ParseOptions(
+                delimiter=dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid as error:
+        if not ragged:
+            raise InputError(f"{path} cannot be read as a table: {error}") from None
+        raise InputError(
+            f"{path} has a row of {ragged[0].actual_columns} values where {len(names)} are expected: "
+            f"{ragged[0].text[:120]!r}. Give every row the same columns, and quote values that hold "
+            "the delimiter."
+        ) from None
+    if b'"' in text and any(pc.any(pc.match_substring(column, "\n")).as_py() for column in rows.columns):
+        _refuse_open_quotes(text, dialect.delimiter, path)
+    filled = pc.not_equal(pc.utf8_trim_whitespace(rows.column(0)), "")
+    if not pc.all(filled).as_py():
+        rows = rows.filter(
+            reduce(pc.or_, (pc.not_equal(pc.utf8_trim_whitespace(c), "") for c in rows.columns))
+        )
+    return rows
+
+
+def _normalised(text: bytes, dialect: Dialect) -> bytes:
+    if dialect.comments and (b"#" in text or b"%" in text):
+        text = re.sub(
+            rb"(?m)^[ \t]*[#%](?![^\s,;|]*[,;|]).*$" if dialect.header else rb"(?m)^[ \t]*[#%].*$", b"", text
+        )
+    if not dialect.header and b"{" in text:
+        text = re.sub(b"(?m)" + ATTRIBUTES.encode(), b"", text)
+    if dialect.delimiter == SPACES:
+        if b'"' in text:
+            text = re.sub(rb'("[^"\n]*")|[ \t]+', lambda found: found[1] or b" ", text)
+        else:
+            text = text.replace(b"\t", b" ")
+            while b"  " in text:
+                text = text.replace(b"  ", b" ")
+        return text.lstrip(b" ").replace(b"\n ", b"\n").replace(b" \n", b"\n")
+    if (delimiter := dialect.delimiter.encode()) + b' "' in text:
+        # Arrow sees a quote only straight after the delimiter.
+        text = re.sub(
+            rb'("[^"]*")|(?<=%s) +(?=")' % re.escape(delimiter), lambda found: found[1] or b"", text
+        )
+    return text
+
+
+def _refuse_open_quotes(text: bytes, delimiter: str, path: str) -> None:
+    """Arrow lets a quote that is never closed swallow the rows after it."""
+    lines = text.decode().split("\n")
+    reader, start = csv.reader((line + "\n" for line in lines), delimiter=delimiter, strict=True), 0
+    try:
+        for _ in reader:
+            start = reader.line_num
+    except csv.Error:
+        raise InputError(
+            f"{path} has a quote that is not closed, in the row {lines[start][:120]!r}."
+        ) from None
+
+
+def _matrix_entries(rows: pa.Table, dialect: Dialect) -> pa.Table:
+    if "value" in dialect.names:
+        rows = rows.filter(numbers(rows["c2"], "point")[0] != 0)
+    if dialect.matrix == "symmetric":
+        return pa.concat_tables(
+            [rows, rows.rename_columns(["c1", "c0", *rows.column_names[2:]]).select(rows.column_names)]
+        )
+    return rows
+
+
+def _settle_first_row(file: File, request: Request, dialect: Dialect, sample: bytes, whole: bool) -> None:
+    """Skips a first row that holds the counts of nodes and edges, and refuses one that may."""
+    line = sample.split(b"\n", dialect.skip + 1)[dialect.skip].decode()
+    first, path = cells(line, dialect.delimiter), file["path"]
+    if len(first) not in (2, 3) or not all(re.fullmatch(r"[0-9]{1,12}", cell) for cell in first):
+        return
+    nodes, edges = int(first[0]), int(first[-1] if first[0] == first[1] else first[1])
+    size = len(file["content"]) if "content" in file else os.path.getsize(path)
+    if not whole and not size / 2000 < edges < size * 20:
+        return
+    dialect.skip += 1
+    with opened(file, request.wanted) as (stream, _):
+        count, distinct, largest = _edge_list_facts(
+            _parse(chunks(stream, path, request.encoding), dialect, path), nodes, edges
+        )
+    counts_rows, counts_nodes = (
+        edges in (count, 2 * count, count / 2),
+        nodes in (distinct, largest, largest + 1),
+    )
+    cannot_be_edge = edges > largest + 1 or len(first) != len(dialect.names) or not dialect.comments
+    if counts_rows and nodes >= min(distinct, largest) and cannot_be_edge:
+        dialect.notes.append(
+            f"The first row of {path} ({' '.join(first)}) counts its nodes and edges, and was skipped."
+        )
+    elif (counts_rows and nodes >= distinct) or (counts_nodes and edges > 2 * largest):
+        raise InputError(
+            f"The first row of {path} ({' '.join(first)}) may be an edge, or the counts of nodes and edges: "
+            f"{count:,} rows follow it. Use {option('first_edge_row', 'skip')} or "
+            f"{option('first_edge_row', 'keep')}."
+        )
+    else:
+        dialect.skip -= 1
+
+
+def _edge_list_facts(tables: Iterable[pa.Table], nodes: int, edges: int) -> tuple[int, int, float]:
+    """Rows, distinct ids and the largest id. Stops once they outnumber what the first row claims."""
+    count, seen, largest = 0, pa.array([], pa.string()), 0.0
+    for rows in tables:
+        count += len(rows)
+        ends = pa.chunked_array([*rows.column(0).chunks, *rows.column(1).chunks], pa.string())
+        seen = pa.chunked_array([seen, ends.unique()]).unique()
+        largest = max(largest, pc.max(pa.array(numbers(ends, "point")[0], from_pandas=True)).as_py() or 0)
+        if count > 2 * edges or len(seen) > nodes + 1:
+            return -1, len(seen), float("inf")
+    return count, len(seen), largest

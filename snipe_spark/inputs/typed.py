@@ -1,0 +1,182 @@
+"""Tables that come with types: pandas, Polars, Arrow, Spark, NetworkX and SciPy."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import scipy.sparse
+
+from snipe_spark.engines.base import Engine
+from snipe_spark.errors import InputError
+from snipe_spark.inputs.dialect import Request
+from snipe_spark.inputs.names import edge_ends
+from snipe_spark.inputs.table import Table, positions
+
+if TYPE_CHECKING:
+    from snipe_spark.engines.spark import SparkEngine
+
+_PIECE_ROWS = 500_000
+
+
+def library(table: Any) -> str:
+    """The package that a table's class comes from; a user's subclass counts as its parent."""
+    packages = [kind.__module__.partition(".")[0] for kind in type(table).__mro__]
+    return next(
+        (name for name in ("pandas", "polars", "networkx", "graphframes") if name in packages), packages[0]
+    )
+
+
+def needed_positions(names: Sequence[str], request: Request, needed: Collection[str] | None) -> set[int]:
+    """The columns to load: all, unless it is known which will be asked for."""
+    if request.label == "edges":
+        needed = edge_ends(request.wanted, names) or request.wanted
+    if needed is None:
+        return set(range(len(names)))
+    return {index for name in needed for index in positions(names, name)}
+
+
+def from_memory(data: Any, request: Request, engine: Engine, needed: Collection[str] | None) -> Table:
+    if scipy.sparse.issparse(data) or library(data) == "networkx":
+        table = from_memory(_graph_edges(data), Request("edges", ("src", "dst")), engine, None)
+        table.ends = ("src", "dst")
+        return table
+    names, columns = _columns(data, request)
+    wanted = needed_positions(names, request, needed)
+    arrays = [_simple(column) if index in wanted else None for index, column in enumerate(columns)]
+    rows = pa.table({f"c{index}": array for index, array in enumerate(arrays) if array is not None})
+    pieces = [rows]
+    if engine.name == "spark" and len(rows) > _PIECE_ROWS:
+        # take, not slice: a pickled slice carries the whole table's buffers.
+        pieces = [
+            rows.take(part) for part in np.array_split(np.arange(len(rows)), len(rows) // _PIECE_ROWS + 1)
+        ]
+    kinds = [None if array is None else array.type for array in arrays]
+    marks = [request.decimal or "point"] * len(names)
+    return Table(request.label, names, kinds, engine.dataset(pieces), len(rows), marks)
+
+
+def _columns(data: Any, request: Request) -> tuple[list[str], list[Any]]:
+    if isinstance(data, pd.DataFrame):
+        levels = [name for name in data.index.names if name is not None and name not in data.columns]
+        columns = [column for _, column in data.items()] + [
+            data.index.get_level_values(name) for name in levels
+        ]
+        return [str(name) for name in [*data.columns, *levels]], columns
+    if library(data) == "polars":
+        data = (data.collect() if hasattr(data, "collect") else data).to_arrow()
+    if isinstance(data, pa.RecordBatch):
+        data = pa.Table.from_batches([data])
+    if not isinstance(data, pa.Table):
+        raise InputError(
+            f"The {request.label} must be a path or a Spark, pandas, Polars or Arrow table, not "
+            f"{type(data).__name__}."
+        )
+    return data.column_names, data.columns
+
+
+def _simple(column: Any) -> pa.ChunkedArray | None:
+    """A column as numbers, booleans or text; None if it is nested or binary."""
+    if not isinstance(column, pa.ChunkedArray):
+        array = _from_objects(column)
+        column = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        values = [_simple(pa.chunked_array([chunk.dictionary])) for chunk in column.chunks]
+        parts = [
+            known.take(chunk.indices)
+            for known, chunk in zip(values, column.chunks, strict=True)
+            if known is not None
+        ]
+        return pa.chunked_array(
+            [chunk for part in parts for chunk in part.chunks], None if parts else pa.string()
+        )
+    if pa.types.is_float16(kind):
+        return pa.chunked_array([np.asarray(column).astype(np.float32)])
+    if any(
+        test(kind)
+        for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
+    ):
+        return column
+    if str(kind) == "extension<arrow.uuid>":
+        return pa.chunked_array([[value and str(value) for value in column.to_pylist()]], pa.string())
+    try:
+        return None if "binary" in str(kind) else column.cast(pa.string())
+    except pa.ArrowNotImplementedError:
+        return None
+
+
+def _from_objects(values: Any) -> pa.Array:
+    try:
+        array = pa.array(values, from_pandas=True)
+        # Python integers beside a float would be widened to floats, and large ids lose digits.
+        if not (pa.types.is_floating(array.type) and getattr(values, "dtype", object) == object):  # noqa: E721
+            return array
+    except (pa.ArrowException, OverflowError, TypeError):
+        pass
+    absent = [pd.api.types.is_scalar(value) and pd.isna(value) for value in values]
+    return pa.array(
+        [None if gap else str(value) for value, gap in zip(values, absent, strict=True)], pa.string()
+    )
+
+
+def _graph_edges(graph: Any) -> pa.Table:
+    if scipy.sparse.issparse(graph):
+        entries = scipy.sparse.coo_array(graph)
+        present = entries.data != 0
+        ends, weighted = (
+            [entries.col[present], entries.row[present]],
+            bool((entries.data[present] != 1).any()),
+        )
+    else:
+        pairs = list(graph.edges())
+        pairs += [] if graph.is_directed() else [(dst, src) for src, dst in pairs]
+        ends = [_from_objects([pair[end] for pair in pairs]) for end in (0, 1)]
+        weighted = any("weight" in attributes for *_, attributes in graph.edges(data=True))
+    return pa.table(
+        {"src": ends[0], "dst": ends[1]} | ({"weight": pa.nulls(len(ends[0]))} if weighted else {})
+    )
+
+
+def from_spark(
+    frame: Any, request: Request, engine: SparkEngine, needed: Collection[str] | None, *, fixed: bool = False
+) -> Table:
+    """`fixed` says that the frame reads plain files, and so gives the same rows each time."""
+    from pyspark.sql import functions as F
+    from pyspark.sql import types as T
+    from pyspark.sql.pandas.types import to_arrow_type
+
+    if frame.isStreaming:
+        raise InputError(f"The {request.label} table is a stream. Write it to a table and analyse that.")
+    fields = frame.schema.fields
+    names = [column.name for column in fields]
+    wanted = needed_positions(names, request, needed)
+    kinds: list[pa.DataType | None] = [None] * len(names)
+    columns = []
+    for index, column in enumerate(fields):
+        kind = column.dataType
+        if (
+            index in wanted
+            and isinstance(kind, T.AtomicType | T.NullType)
+            and not isinstance(kind, T.BinaryType)
+        ):
+            kind = kind if isinstance(kind, T.NumericType | T.BooleanType) else T.StringType()
+            kinds[index] = to_arrow_type(kind)
+            columns.append(F.col(f"c{index}").cast(kind).alias(f"c{index}"))
+    rows = frame.toDF(*(f"c{index}" for index in range(len(names)))).select(columns)
+    if not columns:
+        size = 0
+    else:
+        size = (
+            engine.watch(rows, request.label)
+            if not fixed
+            else rows.count()
+            if request.label == "edges"
+            else 0
+        )
+    return Table(
+        request.label, names, kinds, engine.from_frame(rows), size, [request.decimal or "point"] * len(names)
+    )

@@ -1,0 +1,171 @@
+"""Reading one column as ids, labels, numbers or treatments. Both engines call these on Arrow columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from snipe_spark.stats.products import Array
+
+Column: TypeAlias = pa.ChunkedArray
+
+_ABSENT = ["", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"]
+_ABSENT_NUMBER = [*_ABSENT, "none", ".", "-"]
+_TRUE, _FALSE = ["true", "yes", "t", "y"], ["false", "no", "f", "n"]
+_TREATED, _CONTROL = ["1", "treatment", "treated", *_TRUE], ["0", "control", "untreated", *_FALSE]
+_SPACE = " \t\n\u00a0\u202f\u200b\ufeff"
+
+
+def _number_pattern(decimal: str, group: str) -> str:
+    grouped = (
+        rf"[1-9]\d{{0,2}}(?:[{group} '’\u00a0\u202f]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    )
+    pattern = rf"^[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?$"
+    return pattern.replace(r"\u00a0", "\u00a0").replace(r"\u202f", "\u202f")
+
+
+_NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
+_UNITS = r"^[$€£¥]\s?|[\s\xa0]?[$€£¥%]$"
+
+
+def flags(mask: Column) -> Array:
+    return np.asarray(pc.fill_null(mask, False), dtype=bool)
+
+
+def _among(column: Column, words: list[str]) -> Array:
+    return flags(pc.is_in(column, value_set=pa.array(words)))
+
+
+def _matches(column: Column, pattern: str) -> Array:
+    return flags(pc.match_substring_regex(column, pattern))
+
+
+def _null_where(mask: Array, column: Column) -> Column:
+    return pc.if_else(pa.array(mask), pa.scalar(None, column.type), column) if mask.any() else column
+
+
+def labels(column: Column) -> Column:
+    """Values as text, the same however they were stored: 7, "7" and 7.0 agree, and "007" differs."""
+    if pa.types.is_floating(column.type):
+        values = np.asarray(column, dtype=float)
+        whole = (np.abs(values) < 2**63) & (values == np.floor(values))
+        as_integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(pa.string())
+        return _null_where(np.isnan(values), pc.if_else(whole, as_integers, column.cast(pa.string())))
+    if pa.types.is_integer(column.type):
+        return column.cast(pa.string())
+    text = column.cast(pa.string())
+    if pc.all(pc.ascii_is_alnum(text)).as_py():
+        return text
+    text = pc.utf8_trim(text, _SPACE)
+    if _matches(text, r"[.,+\"']").any():
+        text = _undo_formatting(text, exact=pa.types.is_decimal(column.type))
+    return _null_where(flags(pc.equal(text, "")), text)
+
+
+def _undo_formatting(text: Column, exact: bool) -> Column:
+    text = pc.replace_substring_regex(text, r'^="(.*)"$', r"\1")
+    text = pc.replace_substring_regex(text, r"^'([=+\-@])", r"\1")  # the mark that keeps a formula inert
+    # In text, exactly three zeros may be a thousands group: 12.000 is left as it is.
+    zeros = "0+" if exact else "0|00|0{4,}"
+    text = pc.replace_substring_regex(text, rf"^(-?(?:0|[1-9]\d*))[.,](?:{zeros})$", r"\1")
+    text = pc.if_else(_matches(text, r"^[1-9]\d{0,2}(,\d{3})+$"), pc.replace_substring(text, ",", ""), text)
+    # R writes round numbers exactly as 1e+05 or 2.5e+07, where that is shorter.
+    round_number = _matches(text, r"^[1-9](e\+0[5-9]|\.\de\+0[7-9]|\.\d\de\+0[89]|(\.\d\d?)?e\+10)$")
+    if round_number.any():
+        expanded = _null_where(~round_number, text).cast(pa.float64()).cast(pa.int64()).cast(pa.string())
+        text = pc.if_else(round_number, expanded, text)
+    return text
+
+
+def inexact_ids(column: Column, text: Column) -> Array:
+    """Ids that a float or a spreadsheet may have rounded. `text` is their labels."""
+    if pa.types.is_floating(column.type):
+        return np.abs(np.asarray(column, dtype=float)) >= 2.0 ** (53 if column.type == pa.float64() else 24)
+    if pa.types.is_integer(column.type) or not flags(pc.match_substring(text, "+")).any():
+        return np.zeros(len(column), dtype=bool)
+    return _matches(text, r"^-?\d([.,]\d+)?[eE]\+\d+$")
+
+
+def is_int64(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) and kind != pa.uint64())
+
+
+def integer_labels(text: Column) -> Array:
+    """Which labels are 64-bit integers written in the one usual way."""
+    fits = _matches(text, r"^(0|-?[1-9]\d{0,17})$")
+    if not fits.all():
+        fits = fits | _matches(text, r"^[1-9]\d{18}$") & flags(pc.less_equal(text, str(2**63 - 1)))
+        fits = fits | _matches(text, r"^-[1-9]\d{18}$") & flags(pc.less_equal(text, str(-(2**63))))
+    return fits
+
+
+def ids(column: Column, key: pa.DataType) -> Column:
+    """Ids as the `key` type, int64 or string. One that cannot be such a key is null: it matches nothing."""
+    if key == pa.int64() and is_int64(column.type):
+        return column.cast(key)
+    text = labels(column)
+    text = _null_where(inexact_ids(column, text), text)
+    return text if key == pa.string() else _null_where(~integer_labels(text), text).cast(key)
+
+
+def decimal_evidence(samples: Iterable[str]) -> set[str]:
+    """The decimal marks that some sample needs in order to be a number."""
+    needed = set()
+    for sample in {re.sub(_UNITS, "", s.strip()) for s in samples if "." in s or "," in s}:
+        fitting = [mark for mark, pattern in _NUMBER.items() if re.match(pattern, sample)]
+        if len(fitting) == 1:
+            needed.add(fitting[0])
+    return needed
+
+
+def numbers(column: Column, decimal: str | None) -> tuple[Array, Array]:
+    """Floats, NaN where absent, and which values are not numbers.
+
+    With no known `decimal` mark, a value that the two marks read differently (1,234) is not a number.
+    """
+    unreadable = np.zeros(len(column), dtype=bool)
+    if pa.types.is_decimal(column.type):
+        column, decimal = column.cast(pa.string()), "point"  # the direct cast is off in the last digit
+    if not pa.types.is_string(column.type) or decimal == "point":
+        with suppress(pa.ArrowInvalid):
+            return np.asarray(column.cast(pa.float64(), safe=False), dtype=float), unreadable
+    text = pc.utf8_lower(pc.utf8_trim(pc.fill_null(column, ""), _SPACE))
+    bare = pc.replace_substring_regex(pc.replace_substring(text, "−", "-"), r"^-[$€£¥]", "-")
+    bare = pc.replace_substring_regex(bare, _UNITS, "")
+    readings = [_read(bare, mark) for mark in ([decimal] if decimal else _NUMBER)]
+    values = np.fmax(readings[0], readings[-1])
+    values[values > np.fmin(readings[0], readings[-1])] = np.nan
+    values[flags(pc.ends_with(text, "%"))] /= 100
+    values[_among(text, _TRUE)], values[_among(text, _FALSE)] = 1, 0
+    values[_matches(text, r"^[+-]?inf(inity)?$")] = np.inf
+    return values, np.isnan(values) & ~_among(text, _ABSENT_NUMBER)
+
+
+def _read(text: Column, decimal: str) -> Array:
+    valid = _null_where(~_matches(text, _NUMBER[decimal]), text)
+    digits = pc.replace_substring_regex(valid, r"[^\de+\-" + (".]" if decimal == "point" else ",]"), "")
+    return np.array(pc.replace_substring(digits, ",", ".").cast(pa.float64()), dtype=float)
+
+
+def treatment_labels(column: Column) -> Column:
+    """Lower-case labels, null where there is none."""
+    text = pc.utf8_lower(labels(column))
+    text = (
+        pc.replace_substring_regex(text, r"^([01])[.,]000$", r"\1") if _matches(text, "000$").any() else text
+    )
+    return _null_where(_among(text, _ABSENT), text)
+
+
+def treatments(text: Column, treated_value: str | None) -> tuple[Array, Array]:
+    """From `treatment_labels`: which rows are treated, and which have a label that is not understood."""
+    if treated_value is not None:
+        wanted = treatment_labels(pa.chunked_array([[treated_value]]))[0].as_py()
+        return _among(text, [wanted or ""]), np.zeros(len(text), dtype=bool)
+    treated = _among(text, _TREATED)
+    return treated, ~(treated | _among(text, _CONTROL) | flags(pc.is_null(text)))

@@ -1,0 +1,58 @@
+"""An Excel workbook as CSV text, so that it takes the same path as any other text table."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import io
+import warnings
+from itertools import islice
+from typing import IO, Any
+
+from snipe_spark.errors import InputError
+from snipe_spark.inputs.names import names_found
+
+_EXACT_BELOW = 10**15  # Excel keeps 15 digits
+
+
+def workbook_as_text(stream: IO[bytes], path: str, wanted: tuple[str, ...]) -> bytes:
+    """The one sheet that has the wanted columns."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        try:
+            sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
+            for sheet in sheets:
+                sheet.reset_dimensions()  # some writers state too small a size, which would hide rows
+            tables = {
+                sheet.title: [[_text(cell) for cell in row] for row in sheet.values] for sheet in sheets
+            }
+        except (KeyError, ValueError, SyntaxError) as error:
+            raise InputError(f"{path} is not a readable Excel workbook ({error}).") from None
+    fit = {
+        title: max(names_found(wanted, row) for row in islice(rows, 100))
+        for title, rows in tables.items()
+        if any(map(any, rows))
+    }
+    best = [title for title in fit if fit[title] == max(fit.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{path} has several sheets that could hold the table ({', '.join(best)}). Save one alone."
+        )
+    rows = tables[best[0]] if best else []
+    width, text = max(map(len, rows), default=0), io.StringIO()
+    csv.writer(text).writerows(row + [""] * (width - len(row)) for row in rows)
+    return text.getvalue().encode()
+
+
+def _text(cell: Any) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    if isinstance(cell, int | float) and abs(cell) >= _EXACT_BELOW:
+        return f"{cell:.16E}"  # still a number, but refused as an id
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return cell.date().isoformat()
+    return str(cell)

@@ -1,0 +1,1 @@
+"""The graph as blocks of units, and the passes over its edges."""
