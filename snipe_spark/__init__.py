@@ -1,0 +1,33 @@
+"""What would happen if we launched this to everyone? SNIPE for A/B tests on networks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from snipe_spark.design.assignment import assign
+    from snipe_spark.design.planning import plan
+    from snipe_spark.errors import InputError
+    from snipe_spark.experiment import Experiment, estimate_tte
+    from snipe_spark.output.result import Result
+
+__all__ = ["Experiment", "InputError", "Result", "assign", "estimate_tte", "plan"]
+
+# Imported on first use, so that `snipe --help` does not wait for NumPy and Arrow.
+_HOMES = {
+    "Experiment": "experiment",
+    "InputError": "errors",
+    "Result": "output.result",
+    "assign": "design.assignment",
+    "estimate_tte": "experiment",
+    "plan": "design.planning",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

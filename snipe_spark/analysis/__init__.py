@@ -1,0 +1,1 @@
+"""From a network and outcomes to estimates, intervals and diagnostics."""

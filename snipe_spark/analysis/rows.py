@@ -1,0 +1,139 @@
+"""From estimates to the rows of a result, with the interval that the options ask for."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from snipe_spark.analysis.passes import Estimate
+from snipe_spark.options import Options
+from snipe_spark.output.row import Row
+from snipe_spark.stats.baselines import difference_in_means, welch
+from snipe_spark.stats.multiplicity import corrected
+from snipe_spark.stats.products import Array
+from snipe_spark.stats.variance import PLAIN_ONLY, critical_value, p_value
+
+NO_TREATMENT = "the units that are measured have no treatment of their own"
+
+
+def finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _interval(estimate: float, variance: float, df: float | None, confidence: float) -> dict[str, Any]:
+    error = math.sqrt(variance)
+    margin = critical_value(confidence, df) * error
+    return {
+        "std_error": error,
+        "ci_lower": estimate - margin,
+        "ci_upper": estimate + margin,
+        "p_value": p_value(estimate / error, df) if error else None,
+        "df": df,
+    }
+
+
+def snipe_row(estimate: Estimate, segments: Sequence[str], options: Options) -> Row:
+    target, spread = estimate.target, estimate.spread
+    row = Row(
+        outcome=target.outcome,
+        estimand=target.estimand,
+        segment=None if target.segment is None else segments[target.segment],
+        estimator="snipe-adjusted" if target.adjusted else "snipe",
+        beta=target.beta,
+        estimate=finite(estimate.value),
+        order=target.order,
+        rollout=target.rollout,
+        units=estimate.cohort["units"],
+    )
+    value = row.estimate
+    if spread is None or value is None:
+        return replace(
+            row,
+            note="its denominator is zero"
+            if estimate.cohort["edges"]
+            else "no source reaches a unit with this outcome",
+        )
+    method, variances = options.variance, spread.variances()
+    if method == "auto" or (method in PLAIN_ONLY and variances[method] is None):
+        method = "exposure" if spread.pairs is None else "robust"
+    reported = {"score": spread.score, "pairs": spread.pairs, "aronow_samii": spread.aronow_samii}
+    row = replace(
+        row, variance_method=method, variances={name: finite(value) for name, value in reported.items()}
+    )
+    variance = finite(variances[method])
+    if estimate.weak_denominator:
+        return replace(row, note="its denominator cannot be told from zero, so no interval is bounded")
+    if variance is None or variance < 0:
+        return replace(
+            row,
+            note=(
+                f"the variance `{method}` is "
+                f"{'too large for a number' if variance is None else 'negative'} here"
+            ),
+        )
+    row = replace(
+        row,
+        **_interval(value, variance, None if method in PLAIN_ONLY else spread.df, options.confidence),
+    )
+    if not variance:
+        return replace(
+            row,
+            note=(
+                "nothing is left to vary, as with a constant outcome, so the zero-width interval "
+                "proves nothing"
+            ),
+        )
+    return (
+        replace(row, p_value=None) if target.estimand == "rollout" else row
+    )  # a level is not tested against 0
+
+
+def baseline_row(like: Row, estimator: str, estimate: float | None, why_none: str) -> Row:
+    value = finite(estimate)
+    return Row(
+        like.outcome,
+        "tte",
+        like.segment,
+        estimator,
+        like.beta,
+        value,
+        units=like.units,
+        note=why_none if value is None else None,
+    )
+
+
+def means_row(like: Row, arms: Array | None, confidence: float) -> Row:
+    if arms is None:
+        return baseline_row(
+            like, "difference-in-means", None, NO_TREATMENT if like.units else "no unit has this outcome"
+        )
+    row = baseline_row(
+        like, "difference-in-means", float(difference_in_means(arms)), "one arm has no unit with this outcome"
+    )
+    if row.estimate is None or not (found := welch(arms)):
+        return row
+    return replace(row, variance_method="welch", **_interval(row.estimate, *found, confidence))
+
+
+def with_lift(row: Row, lift: Row) -> Row:
+    """The lift is left out where the level without treatment is too uncertain to divide by."""
+    if lift.std_error is None:
+        return row
+    return replace(row, lift=lift.estimate, lift_ci_lower=lift.ci_lower, lift_ci_upper=lift.ci_upper)
+
+
+def with_correction(rows: list[Row], method: str) -> list[Row]:
+    """Each estimator's rows are one family: two estimators of one effect are not two questions."""
+    families: dict[str, dict[int, float]] = defaultdict(dict)
+    for index, row in enumerate(rows):
+        if row.p_value is not None:
+            families[row.estimator][index] = row.p_value
+    adjusted = {
+        index: p
+        for family in families.values()
+        for index, p in zip(family, corrected(list(family.values()), method), strict=True)
+    }
+    return [replace(row, p_value_adjusted=adjusted.get(index)) for index, row in enumerate(rows)]

@@ -1,0 +1,1 @@
+"""The `snipe` command and the Spark job."""

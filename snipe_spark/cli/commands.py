@@ -1,0 +1,144 @@
+"""What each command does. It returns the text for standard output."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import pyarrow as pa
+
+from snipe_spark.design.assignment import assignment
+from snipe_spark.design.planning import plan as make_plan
+from snipe_spark.engines.local import LocalEngine
+from snipe_spark.engines.session import spark_engine
+from snipe_spark.errors import InputError
+from snipe_spark.experiment import SingleRun
+from snipe_spark.inputs.opening import Inputs
+from snipe_spark.options import Options
+from snipe_spark.output.display import as_text
+from snipe_spark.output.folder import Folder
+from snipe_spark.output.result import FORMAT_VERSION, result_csv
+from snipe_spark.output.spreadsheet import csv_bytes
+from snipe_spark.output.tables import check_new, write_table
+from snipe_spark.output.wording import number
+from snipe_spark.simulation import generate
+
+Given = dict[str, Any]
+
+
+def _require(given: Given, *names: str) -> None:
+    if missing := [f"--{name}" for name in names if name not in given]:
+        raise InputError(f"This command needs {' and '.join(missing)}.")
+
+
+def _output(given: Given, *names: str) -> tuple[Folder | None, bool]:
+    """Takes the output flags out of `given`: the folder, if there is one, and whether to print JSON."""
+    path, overwrite = given.pop("output", None), given.pop("overwrite", False)
+    return None if path is None else Folder(path, names, overwrite), given.pop("json", False)
+
+
+def estimate(given: Given) -> str:
+    _require(given, "edges", "units")
+    folder, as_json = _output(given, "result.json", "result.csv", "report.html")
+    diagnose, coefficients_path = given.pop("diagnose", False), given.pop("coefficients", None)
+    if coefficients_path:
+        check_new(coefficients_path)
+    with SingleRun(**given) as experiment:
+        result, illustrations = experiment.run(diagnose=diagnose, report=folder is not None)
+        if coefficients_path:
+            write_table(experiment.coefficients(), coefficients_path)
+    if folder:
+        from snipe_spark.output.report import report_html
+
+        folder.write(
+            {
+                "result.json": result.to_json().encode(),
+                "result.csv": result_csv(result),
+                "report.html": report_html(result, illustrations),
+            }
+        )
+    return result.to_json() if as_json else str(result)
+
+
+def plan(given: Given) -> str:
+    _require(given, "edges")
+    folder, as_json = _output(given, "plan.json", "plan.csv", "plan.png")
+    found = make_plan(**given)
+    if folder:
+        from snipe_spark.output.plots import rendered
+
+        table = csv_bytes(pa.Table.from_pandas(found.to_pandas()))
+        folder.write(
+            {
+                "plan.json": found.to_json().encode(),
+                "plan.csv": table,
+                "plan.png": rendered(found.plot(), "png"),
+            }
+        )
+    return found.to_json() if as_json else str(found)
+
+
+def assign(given: Given) -> str:
+    _require(given, "salt")
+    path, salt, tables = (
+        given.pop("output", None),
+        given.pop("salt"),
+        {name: given.pop(name, None) for name in ("edges", "units")},
+    )
+    clustering = given.pop("find_clusters", False), given.pop("max_cluster_size", None)
+    if path:
+        check_new(path)
+    inputs = Inputs(Options().updated(given), **tables)
+    if not path and inputs.engine.name == "spark":
+        raise InputError("On Spark the assignment is not collected. Name a place for it with --output.")
+    with inputs.engine.scope():
+        table = assignment(inputs, salt, *clustering)
+        if not path:
+            return csv_bytes(table).decode().rstrip("\n")
+        write_table(table, path)
+    return f"Wrote the assignment to {path}."
+
+
+def simulate(given: Given) -> str:
+    _require(given, "output")
+    (folder, as_json), kind, on = (
+        _output(given, *generate.FILES),
+        given.pop("format", "csv"),
+        given.pop("engine", "local"),
+    )
+    assert folder
+    scenario = generate.Scenario(**given)
+    truth = generate.simulate(scenario, spark_engine() if on == "spark" else LocalEngine(), folder, kind)
+    summary = (
+        f"Wrote {scenario.nodes:,} units and {truth['edges']:,} edges to {folder.path}.\nTrue total "
+        f"effect: {number(truth['tte'])}"
+    )
+    return json.dumps(truth, indent=2) if as_json else summary
+
+
+def reproduce(given: Given) -> str:
+    from snipe_spark.output.plots import rendered
+    from snipe_spark.simulation.figures import sweep_figure, variance_grid
+    from snipe_spark.simulation.reproduce import reproduce as run
+
+    given.setdefault("output", "reproduction")
+    folder, as_json = _output(given, "reproduction.json", "figures.csv", "table.csv", "bias.png", "mse.png")
+    settings: Given = {"quick": False, "seed": 0} | given
+    if settings["seed"] < 0:
+        raise InputError("The seed must be 0 or more.")
+    assert folder
+    records = run(**settings)
+    document = json.dumps(
+        {"format_version": FORMAT_VERSION, "settings": settings} | records, indent=2, allow_nan=False
+    )
+    files = {f"{name}.csv": csv_bytes(pa.Table.from_pylist(rows)) for name, rows in records.items()}
+    files |= {
+        f"{name}.png": rendered(sweep_figure(records["figures"], name), "png") for name in ("bias", "mse")
+    }
+    folder.write({"reproduction.json": document.encode()} | files)
+    legend = "Plain SNIPE's variance, the adjusted estimator's, the paper's variance estimate and its bound."
+    return (
+        document
+        if as_json
+        else as_text(variance_grid(records["table"]), f"{legend} The figures are in {folder.path}.")
+    )

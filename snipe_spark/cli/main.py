@@ -1,0 +1,108 @@
+"""Runs a command: the result on standard output, everything else on standard error, and an exit status."""
+
+from __future__ import annotations
+
+import io
+import logging
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from snipe_spark.cli.arguments import parse
+from snipe_spark.errors import InputError
+from snipe_spark.output.staging import discard_unfinished
+
+_QUIET_SECONDS = 2  # a run this short needs no progress
+
+
+class _Progress(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self._start = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        elapsed = time.monotonic() - self._start
+        if record.levelno >= logging.WARNING:
+            print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        elif elapsed > _QUIET_SECONDS:
+            print(f"[{elapsed:4.0f} s] {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+def _interrupted(*_: object) -> None:
+    """Leaves at once: unwinding would wait for Spark's jobs and for worker processes."""
+    import multiprocessing
+
+    discard_unfinished()
+    for worker in multiprocessing.active_children():
+        worker.kill()
+    os.write(2, b"\ninterrupted\n")
+    os._exit(130)
+
+
+@contextmanager
+def _terminal() -> Iterator[None]:
+    log, progress = logging.getLogger("snipe_spark"), _Progress()
+    earlier = log.level, signal.signal(signal.SIGINT, _interrupted)
+    log.addHandler(progress)
+    log.setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        log.removeHandler(progress)
+        log.setLevel(earlier[0])
+        signal.signal(signal.SIGINT, earlier[1])
+
+
+def main(arguments: Sequence[str] | None = None, defaults: dict[str, Any] | None = None) -> int:
+    with _terminal():
+        try:
+            command, given = parse(sys.argv[1:] if arguments is None else arguments)
+            from snipe_spark.cli import commands
+
+            print(getattr(commands, command)((defaults or {}) | given), flush=True)
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (OSError, MemoryError) as error:
+            print(f"error: {error or 'out of memory'}", file=sys.stderr)
+            return 1
+    return 0
+
+
+class _JavaStandardError(io.TextIOBase):
+    """spark-submit sends Python's standard error to standard output. Java's own stays apart."""
+
+    def __init__(self) -> None:
+        from pyspark import SparkContext
+
+        SparkContext._ensure_initialized()
+        jvm: Any = SparkContext._jvm
+        self._stream = jvm.System.err
+
+    def write(self, text: str) -> int:
+        self._stream.write(text.encode(errors="backslashreplace"))
+        return len(text)
+
+
+def job(command: str) -> None:
+    """A command under spark-submit, where the engine is Spark unless a flag says otherwise."""
+    python_stderr = sys.stderr
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        sys.stderr = _JavaStandardError()
+    try:
+        status = main([command, *sys.argv[1:]], {"engine": "spark"})
+    except Exception:
+        sys.excepthook(*sys.exc_info())
+        status = 1
+    finally:
+        sys.stderr = python_stderr
+    if status:
+        sys.exit(status)

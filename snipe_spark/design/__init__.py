@@ -1,0 +1,1 @@
+"""Before the experiment: plan it, cluster the graph, assign treatment."""

@@ -1,0 +1,151 @@
+"""Finds clusters of bounded size: Leiden in memory, GraphFrames' label propagation on Spark."""
+
+from __future__ import annotations
+
+import logging
+import math
+import random
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from snipe_spark.engines.base import Dataset
+from snipe_spark.engines.partitioning import split_rows
+from snipe_spark.errors import InputError
+from snipe_spark.network.blocks import Block, Network, codes
+from snipe_spark.network.population import Population
+from snipe_spark.network.sources import Group
+from snipe_spark.options import scalar
+from snipe_spark.stats.products import Array
+
+if TYPE_CHECKING:
+    from snipe_spark.engines.spark import SparkEngine
+
+log = logging.getLogger(__name__)
+
+_LEAST_CLUSTERS = 200  # the default cap leaves at least this many coin flips
+_PROPAGATION_ROUNDS = 10
+
+
+class MissingGraphFrames(InputError):
+    """Clustering on Spark needs a package and a JAR that this session lacks."""
+
+
+def size_cap(given: int | None, people: Population) -> int:
+    cap = (
+        max(2, math.ceil(people.facts["sources"] / _LEAST_CLUSTERS))
+        if given is None
+        else scalar("max_cluster_size", int, given)
+    )
+    if cap < 1:
+        raise InputError(f"max_cluster_size must be at least 1, not {cap}.")
+    return cap
+
+
+def find_clusters(network: Network, people: Population, cap: int) -> Dataset:
+    """The groups of `people`, each row with its `cluster`."""
+    log.info("Finding clusters of at most %s units", f"{cap:,}")
+    if network.engine.name == "local":
+        return network.blocks.map(partial(_leiden, cap)).pin()
+    engine, count = cast("SparkEngine", network.engine), network.count
+    labels = engine.from_frame(_propagate(engine, network, cap))
+
+    def to_blocks(rows: pa.Table) -> Iterator[tuple[int, pa.Table]]:
+        return split_rows(rows, np.asarray(rows["id"]) % count, count)
+
+    def joined(group: tuple[int, list[Any]]) -> Group:
+        units = next(message[0] for message in group[1] if isinstance(message, tuple))
+        found = pa.concat_tables(message for message in group[1] if isinstance(message, pa.Table))
+        return group[0], units.append_column("cluster", found.sort_by("id")["cluster"])
+
+    return (
+        engine.shuffle([labels.flat_map(to_blocks), people.units.map(lambda g: (g[0], (g[1],)))], count)
+        .map(joined)
+        .pin()
+    )
+
+
+def _edges(count: int, block: Block) -> pa.Table:
+    units = codes(block["index"], len(block["units"]), count)
+    return pa.table(
+        {"src": block["source"].astype(np.int64), "dst": np.repeat(units, np.diff(block["indptr"]))}
+    )
+
+
+def _leiden(cap: int, block: Block) -> Group:
+    import igraph
+
+    # Vertices go in the order of their ids and the seed is fixed, so the order of rows changes nothing.
+    rank = np.argsort(np.asarray(pc.sort_indices(block["units"]["id"])))
+    edges = _edges(1, block)
+    graph = igraph.Graph(
+        len(rank), np.column_stack([rank[np.asarray(edges[end])] for end in ("src", "dst")])
+    ).simplify()
+    igraph.set_random_number_generator(random.Random(0))
+    try:
+        label = np.empty(len(rank), dtype=np.int64)
+        for number, members in enumerate(_communities(graph, np.arange(len(rank)), cap)):
+            label[members] = number
+    finally:
+        igraph.set_random_number_generator(random)
+    return 0, block["units"].append_column("cluster", pa.array(label[rank]).cast(pa.string()))
+
+
+def _communities(graph: Any, vertices: Array, cap: int) -> Iterator[Array]:
+    """A community over the cap is split again. One with no parts, such as a clique, is cut into pieces."""
+    found = list(graph.community_leiden(objective_function="modularity", n_iterations=2))
+    for members in found:
+        if len(members) <= cap:
+            yield vertices[members]
+        elif len(found) == 1:
+            yield from np.array_split(vertices, math.ceil(len(vertices) / cap))
+        else:
+            yield from _communities(graph.induced_subgraph(members), vertices[members], cap)
+
+
+def _propagate(engine: SparkEngine, network: Network, cap: int) -> Any:
+    from pyspark.sql import Window
+    from pyspark.sql import functions as F
+
+    graph_frame, count = _graph_frame_class(engine), network.count
+    edges = engine.table(
+        network.blocks.map(partial(_edges, count)), pa.schema({"src": pa.int64(), "dst": pa.int64()})
+    )
+    # Every unit has its self-loop, which also keeps labels from swapping back and forth for ever.
+    vertices = edges.where("src = dst").select(F.col("dst").alias("id"))
+    labelled = graph_frame(vertices, edges).labelPropagation(maxIter=_PROPAGATION_ROUNDS)
+    piece = F.floor((F.row_number().over(Window.partitionBy("label").orderBy("id")) - 1) / cap)
+    try:
+        # Ties may break differently on a second evaluation, so the lineage is cut.
+        return labelled.select("id", F.concat_ws("_", "label", piece).alias("cluster")).localCheckpoint()
+    finally:
+        labelled.unpersist()
+
+
+def _graph_frame_class(engine: SparkEngine) -> Any:
+    spark = "spark3_2.12" if engine.session.version.startswith("3") else "spark4_2.13"
+    try:
+        from importlib.metadata import version
+
+        from graphframes import GraphFrame
+    except ImportError:
+        raise MissingGraphFrames(
+            "Finding clusters on Spark needs GraphFrames. Run `pip install graphframes-py`, and "
+            "start Spark with "
+            f"--packages io.graphframes:graphframes-{spark}:<the version that pip installed>"
+        ) from None
+    try:
+        one = engine.session.range(1)
+        GraphFrame(one, one.selectExpr("id as src", "id as dst"))
+    except Exception as error:
+        if "ClassNotFoundException" not in str(error):
+            raise
+        raise MissingGraphFrames(
+            "Finding clusters on Spark needs the GraphFrames JAR. Add this to spark-submit:\n"
+            f"--packages io.graphframes:graphframes-{spark}:{version('graphframes-py')}"
+        ) from None
+    return GraphFrame

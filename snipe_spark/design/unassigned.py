@@ -1,0 +1,35 @@
+"""Loads a graph and its people before any treatment exists."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from snipe_spark.errors import InputError
+from snipe_spark.inputs.edges import Edges
+from snipe_spark.inputs.opening import Inputs
+from snipe_spark.network.population import Population, load_population, nodes_of
+from snipe_spark.options import Options, unknown_option
+
+
+def chosen(given: dict[str, object], allowed: tuple[str, ...]) -> Options:
+    for name in given.keys() - set(allowed):
+        raise unknown_option(name, allowed)
+    return Options().updated(given)
+
+
+class Unassigned:
+    def __init__(self, inputs: Inputs):
+        self.engine, self.options = inputs.engine, inputs.options
+        self.edges = Edges.of(inputs.open("edges"), self.options) if "edges" in inputs.given else None
+        self._sources = inputs.open("sources") if "sources" in inputs.given else None
+        if "units" in inputs.given:
+            self.table = inputs.open("units")
+        elif self.edges and not self._sources:
+            self.table = nodes_of(self.engine, self.edges, self.options.id)
+        else:
+            raise InputError("Give the table of units, or the edges alone.")
+
+    def people(self, *, clustered: bool) -> Population:
+        options = self.options if clustered else replace(self.options, cluster=None)
+        size = self.edges.size * (1 + options.undirected) if self.edges else 0
+        return load_population(self.engine, self.table, self._sources, options, size, treated=False)

@@ -1,0 +1,1 @@
+"""Results, their renderings, and safe writing."""

@@ -1,0 +1,104 @@
+"""What `plan` returns."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+from snipe_spark.output.display import Grid, as_html, as_text
+from snipe_spark.output.result import FORMAT_VERSION
+from snipe_spark.output.wording import NOTHING, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Design:
+    design: str  # "unit" or "cluster"
+    p: float
+    beta: int
+    sources: int
+    mean_sources_per_unit: float
+    std_error: float
+    detectable_effect: float
+    power: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    designs: list[Design]
+    recommended: Design | None  # None where no design gives a useful answer
+    recommendation: str
+    settings: dict[str, Any]
+    warnings: list[str]
+
+    def to_pandas(self) -> pd.DataFrame:
+        import pandas as pd
+
+        return pd.DataFrame(map(asdict, self.designs))
+
+    def to_json(self) -> str:
+        return json.dumps({"format_version": FORMAT_VERSION} | asdict(self), indent=2, allow_nan=False)
+
+    def plot(self) -> Figure:
+        """The minimum detectable effect against p, for each design and β."""
+        from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+        from snipe_spark.output.plots import BLUE, GREY, ORANGE, ShownFigure, style
+
+        with style():
+            figure = ShownFigure(figsize=(6, 3.8), layout="constrained")
+            axes = figure.subplots()
+            for name, beta in dict.fromkeys((design.design, design.beta) for design in self.designs):
+                shares, effects = zip(
+                    *((d.p, d.detectable_effect) for d in self.designs if (d.design, d.beta) == (name, beta)),
+                    strict=True,
+                )
+                dashes = ("-", "--", "-.", ":")[self.settings["beta"].index(beta) % 4]
+                axes.plot(
+                    shares,
+                    effects,
+                    dashes,
+                    marker="o",
+                    color=BLUE if name == "unit" else ORANGE,
+                    label=f"by {name}, β = {beta}",
+                )
+            axes.axhline(abs(self.settings["effect"]), color=GREY, linewidth=1, label="effect sought")
+            axes.set(xlabel="Probability of treatment", ylabel="Minimum detectable effect", yscale="log")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.yaxis.set_minor_formatter(NullFormatter())
+            axes.legend(frameon=False, fontsize=9)
+        return figure
+
+    def _grid(self) -> Grid:
+        headings = [
+            "design",
+            "beta",
+            "p",
+            "std. error",
+            "detectable effect",
+            f"power at {number(self.settings['effect'])}",
+        ]
+        return headings, [
+            [
+                d.design,
+                str(d.beta),
+                f"{d.p:g}",
+                number(d.std_error),
+                number(d.detectable_effect),
+                NOTHING if d.power is None else f"{d.power:.0%}",
+            ]
+            for d in self.designs
+        ]
+
+    def __repr__(self) -> str:
+        return as_text(self._grid(), self.recommendation)
+
+    def _repr_html_(self) -> str:
+        return as_html(
+            self._grid(), self.recommendation, *(f"Warning: {warning}" for warning in self.warnings)
+        )

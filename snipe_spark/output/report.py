@@ -1,0 +1,107 @@
+"""report.html: one page with no script and no outside resource."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from snipe_spark.errors import InputError
+from snipe_spark.output.display import as_html, result_grid
+from snipe_spark.output.plots import MOST_LINES, curve_figure, interval_figure, rendered
+from snipe_spark.output.result import Result
+from snipe_spark.output.row import Row
+from snipe_spark.output.staging import check_parent, staged
+from snipe_spark.output.wording import level, sentence
+
+_SIGNATURE = b'<meta name="generator" content="snipe-spark">'
+_NAMES = {
+    "snipe-adjusted": "SNIPE, adjusted",
+    "snipe": "SNIPE, plain",
+    "difference-in-means": "Difference in means",
+    "tte": "Total effect",
+    "direct": "Direct effect",
+    "spillover": "Spillover",
+    "treated-share": "Treated share",
+    "covariate-balance": "Balance of the arms",
+    "interaction-order": "Interaction order",
+    "beta-sensitivity": "Sensitivity to β",
+    "influential-sources": "Influential sources",
+    "a-a-test": "A/A test",
+}
+
+
+def _svg(figure: Figure) -> Markup:
+    text = rendered(figure, "svg").decode()
+    return Markup(text[text.index("<svg") :])  # Matplotlib has escaped the labels
+
+
+def _section(outcome: str, result: Result, illustrations: Sequence[Row], confidence: float) -> dict[str, Any]:
+    rows = [row for row in result.rows if row.outcome == outcome]
+    more = [row for row in illustrations if row.outcome == outcome]
+    headline = rows[0]
+    totals = [row for row in (*rows, *more) if row.estimand == "tte" and row.segment is None]
+    compared = {row.estimator: row for row in totals if row.estimator in _NAMES and row.estimate is not None}
+    parts = [row for row in more if row.estimand in ("direct", "spillover")]
+    curve = [row for row in more if row.estimand == "rollout"]
+    segments = [
+        row
+        for row in rows
+        if row.segment is not None and (row.estimator, row.estimand) == (headline.estimator, "tte")
+    ]
+    largest = sorted(segments, key=lambda row: -(row.units or 0))[:MOST_LINES]
+
+    def intervals(lines: list[tuple[str, Row]]) -> Markup | None:
+        return _svg(interval_figure(lines, outcome)) if lines else None
+
+    return {
+        "outcome": outcome,
+        "answer": sentence(headline, confidence),
+        "comparison": intervals([(_NAMES[name], row) for name, row in compared.items()]),
+        "curve": _svg(curve_figure(curve)) if curve else None,
+        "parts": intervals([(_NAMES[row.estimand], row) for row in totals[:1] + parts] if parts else []),
+        "segments": intervals([(str(row.segment), row) for row in segments if row in largest]),
+        "hidden_segments": len(segments) - len(largest),
+    }
+
+
+def report_html(result: Result, illustrations: Sequence[Row]) -> bytes:
+    confidence = result.settings["confidence"]
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(
+        files(__package__).joinpath("report.html.j2").read_text(encoding="utf-8")
+    )
+    outcomes = dict.fromkeys(row.outcome for row in result.rows)
+    return template.render(
+        result=result,
+        sections=[_section(outcome, result, illustrations, confidence) for outcome in outcomes],
+        level=level(confidence),
+        names=_NAMES,
+        table=Markup(as_html(result_grid(result.rows, confidence))),
+        doubts=len(result.warnings)
+        + sum(check.status == "warn" and check.name != "spillover" for check in result.diagnostics),
+    ).encode()
+
+
+def write_report(path: str | os.PathLike[str], result: Result, illustrations: Sequence[Row]) -> None:
+    """Replaces an earlier report, and nothing else."""
+    target = Path(path).expanduser().resolve()
+
+    def may_replace() -> bool:
+        if target.exists() and not (
+            target.is_file() and (not target.stat().st_size or _SIGNATURE in target.read_bytes()[:500])
+        ):
+            raise InputError(f"{path} exists and is not a snipe-spark report. Name another file.")
+        return target.exists()
+
+    check_parent(target)
+    with staged(target, may_replace) as draft:
+        draft.write_bytes(report_html(result, illustrations))

@@ -1,0 +1,118 @@
+"""What an analysis returns, and its stored forms."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from snipe_spark.errors import InputError
+from snipe_spark.output.display import Grid, as_html, as_text, result_grid
+from snipe_spark.output.row import Check, Row
+from snipe_spark.output.spreadsheet import csv_bytes
+from snipe_spark.output.wording import sentence
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+
+
+def _headline(name: str) -> Any:
+    return property(lambda result: getattr(result.rows[0], name), doc=f"`{name}` of the first row.")
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """Rows of estimates, of which the first is the headline."""
+
+    rows: list[Row]
+    data: dict[str, int]
+    settings: dict[str, Any]
+    warnings: list[str]
+    diagnostics: list[Check] = field(default_factory=list)
+
+    estimate = _headline("estimate")
+    std_error = _headline("std_error")
+    ci_lower = _headline("ci_lower")
+    ci_upper = _headline("ci_upper")
+    p_value = _headline("p_value")
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Every row, with each of its variances in a column `variance_<name>`."""
+        import pandas as pd
+
+        return pd.DataFrame(map(_flat, self.rows))
+
+    def to_json(self) -> str:
+        """The text of result.json."""
+        document = {
+            "format_version": FORMAT_VERSION,
+            "results": [asdict(row) for row in self.rows],
+            "data": self.data,
+            "settings": self.settings,
+            "warnings": self.warnings,
+            "diagnostics": [asdict(check) for check in self.diagnostics],
+        }
+        return json.dumps(document, indent=2, allow_nan=False)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Result:
+        """Reads a result.json, or the one in an output folder."""
+        file = Path(path, "result.json") if Path(path).is_dir() else Path(path)
+        try:
+            document = json.loads(file.read_bytes())
+            if document["format_version"] != FORMAT_VERSION:
+                raise InputError(
+                    f"{file} has format version {document['format_version']}; this release reads "
+                    f"{FORMAT_VERSION}. Upgrade snipe-spark."
+                )
+            rows = [_known(Row, row) for row in document["results"]]
+            checks = [_known(Check, check) for check in document.get("diagnostics", [])]
+            return cls(rows, document["data"], document["settings"], document["warnings"], checks)
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{file} is not a readable result: {error!r}.") from None
+
+    def plot(self) -> Figure:
+        """Each outcome's estimates with their intervals, or its rollout curve."""
+        from snipe_spark.output.plots import result_figure
+
+        return result_figure(self.rows)
+
+    def _parts(self) -> list[Grid | str]:
+        confidence = self.settings.get("confidence", 0.95)
+        parts: list[Grid | str] = [result_grid(self.rows, confidence), sentence(self.rows[0], confidence)]
+        if self.diagnostics:
+            checks = [
+                [check.name, check.outcome or "", check.status, check.message] for check in self.diagnostics
+            ]
+            parts.append((["check", "outcome", "status", "finding"], checks))
+        return parts
+
+    def __repr__(self) -> str:
+        return as_text(*self._parts())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._parts(), *(f"Warning: {warning}" for warning in self.warnings))
+
+
+def _known(kind: Any, stored: dict[str, Any]) -> Any:
+    """A later release may add fields within a format version."""
+    return kind(**{item.name: stored[item.name] for item in fields(kind) if item.name in stored})
+
+
+def _flat(row: Row) -> dict[str, Any]:
+    values = asdict(row)
+    variances = values.pop("variances")
+    return values | {f"variance_{name}": value for name, value in variances.items()}
+
+
+def result_csv(result: Result) -> bytes:
+    return csv_bytes(pa.Table.from_pylist([_flat(row) for row in result.rows]))

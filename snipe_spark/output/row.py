@@ -1,0 +1,43 @@
+"""One row of a result, and one diagnostic check."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Row:
+    outcome: str
+    estimand: str
+    segment: str | None
+    estimator: str
+    beta: int
+    estimate: float | None
+    std_error: float | None = None
+    ci_lower: float | None = None
+    ci_upper: float | None = None
+    p_value: float | None = None
+    df: float | None = None
+    variance_method: str | None = None
+    variances: dict[str, float | None] = field(
+        default_factory=lambda: dict.fromkeys(("score", "pairs", "aronow_samii"))
+    )
+    p_value_adjusted: float | None = None
+    lift: float | None = None
+    lift_ci_lower: float | None = None
+    lift_ci_upper: float | None = None
+    order: int | None = None
+    rollout: float | None = None
+    units: int | None = None
+    note: str | None = None  # why something is null
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    outcome: str | None
+    status: str  # "pass", "warn" or "skipped"
+    message: str
+    p_value: float | None = None
+    details: list[dict[str, Any]] = field(default_factory=list)

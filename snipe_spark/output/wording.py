@@ -1,0 +1,62 @@
+"""Rounded numbers, and the sentence that says what a row means."""
+
+from __future__ import annotations
+
+import math
+
+from snipe_spark.output.row import Row
+
+NOTHING = "-"
+
+
+def number(value: float | None) -> str:
+    """Three significant digits, without an exponent where that stays short."""
+    if value is None:
+        return NOTHING
+    if value == 0 or not 1e-5 <= abs(value) < 1e12:
+        return f"{value + 0.0:.3g}"
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value))))}f}"
+
+
+def percent(value: float | None) -> str:
+    return NOTHING if value is None else f"{value:+.1%}"
+
+
+def p_text(value: float | None) -> str:
+    return NOTHING if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def level(confidence: float) -> str:
+    return f"{100 * confidence:g}%"
+
+
+def estimand_name(row: Row) -> str:
+    if row.order is not None:
+        return f"order {row.order}"
+    return row.estimand if row.rollout is None else f"at {level(row.rollout)}"
+
+
+def sentence(row: Row, confidence: float) -> str:
+    if row.estimate is None:
+        return f'There is no estimate for "{row.outcome}": {row.note}.'
+    show = percent if row.estimand == "lift" else number
+    size, name = show(abs(row.estimate)).lstrip("+"), f'"{row.outcome}"'
+    change = f"{'lower' if row.estimate < 0 else 'raise'} {name} by {size}"
+    claim = {
+        "direct": f"Treating one unit alone would {change} for that unit",
+        "spillover": f"Beyond the direct effect, treating everyone would {change}",
+        "order": f"Effects of order {row.order} would {change} if everyone were treated",
+        "rollout": (
+            f"With {level(row.rollout or 0)} treated, the mean of {name} would be {number(row.estimate)}"
+        ),
+    }.get(row.estimand, f"Treating everyone instead of no one would {change}")
+    if row.estimand == "tte":
+        claim += " per unit"
+    if row.ci_lower is None or row.ci_upper is None or row.note:
+        return f"{claim}, but {row.note}."
+    interval = f"{level(confidence)} interval {show(row.ci_lower)} to {show(row.ci_upper)}"
+    open_question = row.estimand != "rollout" and row.ci_lower <= 0 <= row.ci_upper
+    lift = "" if row.lift is None else f", a change of {percent(row.lift)}"
+    return f"{claim} ({interval}){lift}" + (
+        ", but no effect at all cannot be ruled out." if open_question else "."
+    )

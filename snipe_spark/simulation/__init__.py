@@ -1,0 +1,1 @@
+"""Generated graphs and outcomes whose true effect is known."""

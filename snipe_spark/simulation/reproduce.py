@@ -1,0 +1,176 @@
+"""Reruns the paper's simulations: the bias and MSE sweeps, and the variance table."""
+
+from __future__ import annotations
+
+import logging
+import multiprocessing
+import os
+import signal
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+
+from snipe_spark.simulation import published
+from snipe_spark.simulation.batch import Assignments, PreparedGraph
+from snipe_spark.simulation.outcomes import PaperModel, erdos_renyi
+from snipe_spark.simulation.published import Setting
+from snipe_spark.stats.overlaps import overlaps
+from snipe_spark.stats.pairs import Side, pair_sums
+from snipe_spark.stats.products import Array, log_probability
+from snipe_spark.stats.variance import theorem_bound
+
+log = logging.getLogger(__name__)
+
+BETAS = (1, 2)
+_BATCH_CELLS = 150_000  # units × assignments: few enough to stay in the cache
+Draws = dict[
+    tuple[str, Setting, int, str], list[Array]
+]  # by part, setting, β and quantity: one array a graph
+
+
+class Task(NamedTuple):
+    part: str  # "figure" or "table"
+    n: int
+    graph: int
+    ratios: dict[float, list[float]]  # the values of r at each p; they share their assignments
+    assignments: int
+    seed: int
+
+
+def _run(task: Task) -> dict[tuple[str, Setting, int, str], Array]:
+    rng = np.random.default_rng([task.seed, task.part == "table", task.n, task.graph])
+    graph = erdos_renyi(task.n, published.DEGREE, rng)
+    prepared, model = PreparedGraph(graph), PaperModel(graph, rng)
+    shared = list(overlaps(graph)) if task.part == "table" else []
+    drawn = defaultdict(list)
+    for p, ratios in task.ratios.items():
+        for batch in np.array_split(
+            np.arange(task.assignments), min(task.assignments, -(-task.assignments * task.n // _BATCH_CELLS))
+        ):
+            z = (rng.random((task.n, len(batch))) < p).astype(float)
+            assignments, exposure = Assignments(prepared, z, p, max(BETAS)), model.exposure(z)
+            for beta in BETAS:
+                outcomes = [model.outcomes(exposure, r, beta) for r in ratios]
+                found = assignments.snipe(outcomes, beta)
+                if task.part == "figure":
+                    truth = np.array([model.effect(r, beta) for r in ratios])
+                    found = {
+                        name: values / truth - 1
+                        for name, values in (found | assignments.baselines(outcomes, beta)).items()
+                    }
+                else:
+                    terms = np.array(outcomes).T * assignments.weights(beta).T[:, :, None]
+                    sums = (
+                        pair_sums(Side(graph, x[:, :0], x), None, log_probability(one, p), shared)
+                        for x, one in zip(terms, z.T, strict=True)
+                    )
+                    found["estimate"] = np.array([each["aronow_samii"] for each in sums]) / task.n**2
+                    degrees = int(prepared.degree.max()), int(np.diff(prepared.transposed.indptr).max())
+                    found["bound"] = np.array(
+                        [
+                            [
+                                theorem_bound(
+                                    task.n, *degrees, model.launched(r, beta).max(), beta, p * (1 - p)
+                                )
+                                for r in ratios
+                            ]
+                        ]
+                    )
+                for name, values in found.items():
+                    for r, column in zip(ratios, values.T, strict=True):
+                        drawn[task.part, Setting(task.n, p, r), beta, name].append(column)
+    return {key: np.concatenate(parts) for key, parts in drawn.items()}
+
+
+def _tasks(part: str, settings: set[Setting], graphs: int, assignments: int, seed: int) -> Iterator[Task]:
+    for n in sorted({setting.n for setting in settings}):
+        ratios = defaultdict(list)
+        for setting in sorted(setting for setting in settings if setting.n == n):
+            ratios[setting.p].append(setting.r)
+        yield from (Task(part, n, graph, dict(ratios), assignments, seed) for graph in range(graphs))
+
+
+def _draw(tasks: list[Task]) -> Draws:
+    def cost(task: Task) -> int:
+        return task.n * task.assignments * sum(2 + len(ratios) for ratios in task.ratios.values())
+
+    draws: Draws = defaultdict(list)
+    tasks, done = sorted(tasks, key=cost, reverse=True), 0
+    # One thread a process: the matrices are too small to share out, and the processes fill the cores.
+    with patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"):
+        pool = multiprocessing.get_context("spawn").Pool(
+            min(os.cpu_count() or 1, 16), signal.signal, (signal.SIGINT, signal.SIG_IGN)
+        )
+    with pool:
+        for task, found in zip(tasks, pool.imap(_run, tasks), strict=True):
+            for key, values in found.items():
+                draws[key].append(values)
+            before, done = done, done + cost(task)
+            if (share := 20 * done // sum(map(cost, tasks))) > 20 * before // sum(map(cost, tasks)):
+                log.info("Simulated %d%%", 5 * share)
+    return draws
+
+
+def reproduce(*, quick: bool, seed: int) -> dict[str, list[dict[str, Any]]]:
+    """The records of the "figures" and of the "table". Quick mode draws fewer graphs and assignments."""
+    cells = {
+        (name, value): published.FIGURE_CENTRE.varied(name, value)
+        for name, values in published.FIGURE_SWEEPS.items()
+        for value in values
+    }
+    rows = {key: published.TABLE_CENTRE.varied(*key[1:]) for key in published.TABLE}
+    graphs = 2 if quick else published.GRAPHS
+    draws = _draw(
+        [
+            *_tasks(
+                "figure", set(cells.values()), graphs, 20 if quick else published.FIGURE_ASSIGNMENTS, seed
+            ),
+            *_tasks("table", set(rows.values()), graphs, 30 if quick else published.TABLE_ASSIGNMENTS, seed),
+        ]
+    )
+    figures = [
+        {"beta": beta, "sweep": sweep, "value": value, "estimator": estimator}
+        | _errors(np.concatenate(values))
+        for (sweep, value), setting in cells.items()
+        for (part, at, beta, estimator), values in draws.items()
+        if (part, at) == ("figure", setting)
+    ]
+    return {"figures": figures, "table": [_table_row(key, setting, draws) for key, setting in rows.items()]}
+
+
+def _errors(relative: Array) -> dict[str, Any]:
+    """Of errors relative to the true effect. A baseline may have had nothing to average in some draws."""
+    known = relative[np.isfinite(relative)]
+    if len(known) < 2:
+        return {"draws": len(known), "bias": None, "deviation": None, "mse": None}
+    return {
+        "draws": len(known),
+        "bias": float(known.mean()),
+        "deviation": float(known.std(ddof=1)),
+        "mse": float((known**2).mean()),
+    }
+
+
+def _table_row(key: tuple[int, str, float], setting: Setting, draws: Draws) -> dict[str, Any]:
+    def of(name: str) -> list[Array]:
+        return draws["table", setting, key[0], name]
+
+    squares = np.concatenate(
+        [(values - values.mean()) ** 2 * len(values) / (len(values) - 1) for values in of("snipe")]
+    )
+    row = dict(zip(("beta", "sweep", "value"), key, strict=True))
+    row |= dict(
+        zip(
+            ("published_variance", "published_estimate", "published_bound"), published.TABLE[key], strict=True
+        )
+    )
+    return row | {
+        "variance": float(squares.mean()),
+        "variance_error": float(squares.std() / np.sqrt(len(squares))),
+        "adjusted_variance": float(np.mean([values.var(ddof=1) for values in of("snipe-adjusted")])),
+        "estimate": float(np.concatenate(of("estimate")).mean()),
+        "bound": float(np.concatenate(of("bound")).mean()),
+    }
