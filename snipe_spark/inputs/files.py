@@ -85,7 +85,11 @@ def _through_spark(
         paths = ["file://" + re.sub(r"([*?\[\]{}])", r"\\\1", file) for file in location.files]
     else:
         paths = [path]
-    return from_spark(reader.format(kind).load(paths), request, engine, needed, fixed=True)
+    size = location.parquet_rows() if location.format == "parquet" else None
+    frame = reader.format(kind).load(paths)
+    if size is None:
+        size = frame.count() if request.label == "edges" else 0
+    return from_spark(frame, request, engine, needed, fixed_size=size)
 
 
 def _delta(engine: SparkEngine, path: str) -> Any:

@@ -33,13 +33,16 @@ class Location:
 
     def memory_needed(self) -> int:
         if self.format == "parquet":
-            import pyarrow.parquet as parquet
-
-            try:
-                return BYTES_PER_ROW * sum(parquet.read_metadata(file).num_rows for file in self.files)
-            except (pa.ArrowException, OSError) as error:
-                raise InputError(f"{self.path} is not readable Parquet: {error}") from None
+            return BYTES_PER_ROW * self.parquet_rows()
         return BYTES_PER_TEXT_BYTE * self.text_bytes()
+
+    def parquet_rows(self) -> int:
+        import pyarrow.parquet as parquet
+
+        try:
+            return sum(parquet.read_metadata(file).num_rows for file in self.files)
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{self.path} is not readable Parquet: {error}") from None
 
     def text_bytes(self) -> int:
         """The size once unpacked, taking compression to be the usual fourfold."""
@@ -134,7 +137,9 @@ def _format(path: str) -> str:
 def partition_values(file: str, root: str) -> dict[str, str]:
     """The columns that a partitioned folder keeps in its paths, as in root/country=fr/part-0.csv."""
     folders = file[len(root) :].split("/")[:-1] if file.startswith(root) else []
-    values = dict(map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)  # type: ignore[misc]
+    values = {
+        unquote(name): unquote(value) for name, sign, value in (f.partition("=") for f in folders) if sign
+    }
     return {name: "" if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in values.items()}
 
 

@@ -142,9 +142,14 @@ def _graph_edges(graph: Any) -> pa.Table:
 
 
 def from_spark(
-    frame: Any, request: Request, engine: SparkEngine, needed: Collection[str] | None, *, fixed: bool = False
+    frame: Any,
+    request: Request,
+    engine: SparkEngine,
+    needed: Collection[str] | None,
+    *,
+    fixed_size: int | None = None,
 ) -> Table:
-    """`fixed` says that the frame reads plain files, and so gives the same rows each time."""
+    """`fixed_size` is given for a frame that reads plain files, and so has the same rows each time."""
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
     from pyspark.sql.pandas.types import to_arrow_type
@@ -167,16 +172,7 @@ def from_spark(
             kinds[index] = to_arrow_type(kind)
             columns.append(F.col(f"c{index}").cast(kind).alias(f"c{index}"))
     rows = frame.toDF(*(f"c{index}" for index in range(len(names)))).select(columns)
-    if not columns:
-        size = 0
-    else:
-        size = (
-            engine.watch(rows, request.label)
-            if not fixed
-            else rows.count()
-            if request.label == "edges"
-            else 0
-        )
+    size = engine.watch(rows, request.label) if columns and fixed_size is None else fixed_size or 0
     return Table(
         request.label, names, kinds, engine.from_frame(rows), size, [request.decimal or "point"] * len(names)
     )

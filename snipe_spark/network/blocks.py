@@ -49,18 +49,25 @@ def codes(block: int, rows: int, count: int) -> Array:
 def make_block(units: pa.Table, edges: pa.Table, width: int, own: Array | None, p: float | None) -> Block:
     """From edges (row, source, what they carry), in any order and with repeats."""
     key = np.asarray(edges["row"], dtype=np.int64) * width + np.asarray(edges["source"])
-    order = np.argsort(key)
-    key = key[order]
+    key, carried = _sorted(key, edges.drop_columns(["row", "source"]))
     first = np.diff(key, prepend=-1) != 0
     key, index = key[first], np.int32 if max(width, len(key)) < 2**31 else np.int64
     block = {
         "units": units,
         "indptr": np.searchsorted(key, np.arange(len(units) + 1) * width).astype(index),
         "source": (key % width).astype(index),
-        "edge": edges.drop_columns(["row", "source"]).take(order[first]),
+        "edge": carried.filter(first),
         "own": own,
     }
     return with_exposure(block, p) if "z" in edges.column_names else block
+
+
+def _sorted(key: Array, carried: pa.Table) -> tuple[Array, pa.Table]:
+    if carried.column_names == ["z"]:  # one bit can ride in the key, and a plain sort is much faster
+        packed = np.sort(key << 1 | np.asarray(carried["z"]))
+        return packed >> 1, pa.table({"z": (packed & 1).astype(bool)})
+    order = np.argsort(key)
+    return key[order], carried.take(order)
 
 
 def edge_treatments(block: Block, p: float | None) -> tuple[Array, Any]:

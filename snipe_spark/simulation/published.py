@@ -9,7 +9,7 @@ class Setting(NamedTuple):
     r: float
 
     def varied(self, name: str, value: float) -> "Setting":
-        return Setting(**self._asdict() | {name: value})
+        return Setting._make((self._asdict() | {name: value}).values())
 
 
 # The paper's text does not list its figures' sweeps. These are the values in its authors' experiment script.
