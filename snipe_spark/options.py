@@ -103,8 +103,6 @@ class Options:
             "The estimand `ratio` and the option denominator go together": (
                 ("ratio" in self.estimands) == (self.denominator is not None)
             ),
-            "Covariates are used only by the adjustment, which is switched off": self.adjust
-            or not self.covariates,
             "src and dst must be different columns": self.src != self.dst,
         }
         for message, holds in rules.items():

@@ -45,10 +45,10 @@ class Diagnosis:
     def _outcome_targets(self, outcome: int, columns: Columns) -> dict[str | int, Target]:
         options, has_own = self.options, self.network.has_own
 
-        def total(beta: int) -> Target:
+        def of_order(beta: int, estimand: str = "tte") -> Target:
             return next(
                 targets_for(
-                    "tte",
+                    estimand,
                     outcome,
                     columns,
                     replace(options, beta=beta),
@@ -59,18 +59,18 @@ class Diagnosis:
 
         def test(weight: Weight) -> Target:
             component = Component(columns.shared + outcome, weight, weight, columns.controls)
-            return replace(total(options.beta), estimand="test", components=(component,), adjusted=True)
+            return replace(of_order(options.beta), estimand="test", components=(component,), adjusted=True)
 
         orders = {
             self.higher,
             *(beta for beta in range(1, options.beta + 1) if beta % 2 or self.network.p != 0.5),
             options.beta,
         }
-        targets: dict[str | int, Target] = {beta: total(beta) for beta in sorted(orders)}
+        targets: dict[str | int, Target] = {beta: of_order(beta) for beta in sorted(orders)}
         targets["next order"] = test(total_effect(self.higher, above=options.beta))
-        targets["redraws"] = replace(total(options.beta), estimand="test", adjusted=True, redraw=True)
+        targets["redraws"] = replace(of_order(options.beta), estimand="test", adjusted=True, redraw=True)
         if has_own:
-            targets["spillover"] = test(replace(total_effect(1), direct=((1, -1.0),)))
+            targets["spillover"] = of_order(1, "spillover")
         return targets
 
     @property
@@ -179,7 +179,9 @@ def _influence(name: str, estimate: Estimate) -> Check:
         return Check("influential-sources", name, "skipped", "The estimate has no variance to share out.")
     share, source, _ = estimate.largest[0]
     fired = is_concentrated(estimate)
-    verdict = "A few sources carry most of the variance." if fired else "No few sources dominate."
+    verdict = (
+        "A few sources carry most of the variance." if fired else "The variance is spread over many sources."
+    )
     details = [
         {"id": source, "variance_share": share, "units_reached": degree}
         for share, source, degree in estimate.largest

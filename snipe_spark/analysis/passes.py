@@ -39,6 +39,7 @@ class Estimate:
     cohort: Summary  # counts of its units, edges and pairs
     value: float | None = None
     spread: Spread | None = None
+    note: str | None = None  # why there is no value
     weak_denominator: bool = False
     largest: Sequence[tuple[float, str, int]] = ()  # share of the variance, id and out-degree of sources
     redraws: Array | None = None
@@ -104,7 +105,13 @@ def estimate_all(
             estimate = estimates[target] = Estimate(target, counts)
             if arms := units.get(index, {}).get("arms"):
                 estimate.arms = arms.get(target.components[0].column)
-            if index in fitted and model.values[k] is not None:
+            if index not in fitted:
+                estimate.note = "no source reaches a unit with this outcome"
+            elif target.adjusted and model.units <= max(part.controls for part in target.components):
+                estimate.note = "there are too few units to fit the adjustment"
+            elif model.values[k] is None:
+                estimate.note = "its denominator is zero"
+            else:
                 _complete(
                     estimate, model, k, scores[index], pairs.get(index), options, network.facts["min_pq"]
                 )

@@ -50,12 +50,7 @@ def snipe_row(estimate: Estimate, segments: Sequence[str], options: Options) -> 
     )
     value = row.estimate
     if spread is None or value is None:
-        return replace(
-            row,
-            note="its denominator is zero"
-            if estimate.cohort["edges"]
-            else "no source reaches a unit with this outcome",
-        )
+        return replace(row, note=estimate.note or "it is too large for a number")
     method, variances = options.variance, spread.variances()
     if method == "auto" or (method in PLAIN_ONLY and variances[method] is None):
         method = "exposure" if spread.pairs is None else "robust"

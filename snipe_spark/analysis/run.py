@@ -58,7 +58,7 @@ def analyse(
     rows = list(plan.rows(made, estimates))
     rows = with_correction(rows, options.correction) if options.correction else rows
     shown = [(estimates[target], made[target]) for target in plan.targets(lifts=False)]
-    warnings = [*design_cautions(network), *estimate_cautions(shown, rows, options)]
+    warnings = [*design_cautions(network), *measures.notes, *estimate_cautions(shown, rows, options)]
     for warning in warnings:
         log.warning(warning)
     counts = estimates[targets[0]].cohort

@@ -120,7 +120,7 @@ def _propagate(engine: SparkEngine, network: Network, cap: int) -> Any:
     labelled = graph_frame(vertices, edges).labelPropagation(maxIter=_PROPAGATION_ROUNDS)
     piece = F.floor((F.row_number().over(Window.partitionBy("label").orderBy("id")) - 1) / cap)
     try:
-        # Ties may break differently on a second evaluation, so the lineage is cut.
+        # Ties may break differently on a second evaluation (SPARK-42856), so the lineage is cut.
         return labelled.select("id", F.concat_ws("_", "label", piece).alias("cluster")).localCheckpoint()
     finally:
         labelled.unpersist()

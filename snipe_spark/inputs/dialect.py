@@ -78,7 +78,7 @@ def sniff(sample: str, path: str, request: Request) -> Dialect | None:
     if not filled:
         return None
     first = filled[0][1].strip()
-    if first.startswith(("{", "[")):
+    if any(re.match(r'\s*(\[\s*)?\{\s*["}]|\s*[\[{]\s*$', line) for _, line in filled[:2]):
         return _json_lines(filled, path, request)
     if first.lower().startswith("%%matrixmarket"):
         return _matrix_market(filled, path)

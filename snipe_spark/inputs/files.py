@@ -244,3 +244,5 @@ def _read_piece(
                 f"{file['path']} unpacks to more than fits in memory. Use {option('engine', 'spark')}."
             )
         yield pa.table({f"c{index}": columns[index] for index in kept})
+    if not read:  # a file with only its header still has its columns
+        yield pa.schema({f"c{index}": pa.string() for index in kept}).empty_table()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -57,6 +58,7 @@ class Measures:
     gaps: list[int] = field(default_factory=list)  # how many units each outcome leaves out
     regressors: list[Regressor] = field(default_factory=list)
     segments: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def outcome_values(self, rows: pa.Table) -> Array:
         """Units × outcomes, NaN where a unit is left out."""
@@ -135,12 +137,30 @@ def read_measures(table: Table, rows: Dataset, options: Options) -> Measures:
         )
     if by:
         measures.segments = found["set_segments"]
+        measures.notes += _lookalikes(by.name, measures.segments)
         if len(measures.segments) > limits.MAX_SEGMENTS:
             raise InputError(
                 f'Column "{by.name}" has more than the limit of {limits.MAX_SEGMENTS:,} segments. '
                 "Group its values."
             )
     return measures
+
+
+def _lookalikes(name: str, values: list[str]) -> list[str]:
+    """A warning if two labels may be one that was typed in two ways."""
+    seen: dict[str, str] = {}
+    for value in values:
+        first = seen.setdefault(
+            " ".join(unicodedata.normalize("NFKC", value).casefold().rstrip(".").split()), value
+        )
+        if first != value:
+            return [
+                (
+                    f'Column "{name}" has both {first!a} and {value!a}. They count as different; merge '
+                    "them if they are not."
+                )
+            ]
+    return []
 
 
 def _refuse_values(name: str, found: Summary, total: int, remedy_for_gaps: str | None) -> None:
@@ -167,7 +187,8 @@ def _add_outcome(measures: Measures, y: Variable, found: Summary, total: int, op
         f"{option('missing_outcome', 'exclude')} to leave them out."
     )
     _refuse_values(y.name, found, total, remedy if options.missing_outcome == "error" else None)
-    measures.centres.append(_centre(found))
+    filled = measures.zero_fill and found["present"] < total
+    measures.centres.append(float(found["sum"] / total) if filled else _centre(found))
     measures.largest.append(float(max(-found["min_value"], found["max_value"])))
     measures.gaps.append(0 if measures.zero_fill else total - found["present"])
 
@@ -182,6 +203,7 @@ def _add_covariate(measures: Measures, x: Variable, found: Summary, total: int, 
                 f'Column "{x.name}" is text with more than the limit of {limits.MAX_CATEGORIES} categories '
                 f"(for example {found['not a number']['min_example']}).\n{NOT_A_NUMBER}"
             )
+        measures.notes += _lookalikes(x.name, categories)
         if gaps_remedy and NO_SEGMENT in categories:
             refuser(found, total, "units")("absent", f'no value in column "{x.name}"', gaps_remedy)
         measures.regressors += [Regressor(f"{x.name} = {name}", x, category=name) for name in categories[1:]]

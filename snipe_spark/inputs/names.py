@@ -20,7 +20,7 @@ EDGE_ENDS = (
 
 def loose(name: str) -> str:
     """A name without the letter case and spacing that saving a file can change."""
-    return re.sub(r"[\s_\-\u200b\ufeff]+", "", name).casefold()
+    return re.sub(r"^#(?=.*\w)|[\s_\-\u200b\ufeff]+", "", name).casefold()
 
 
 def edge_ends(wanted: Sequence[str], names: Sequence[str]) -> Sequence[str] | None:

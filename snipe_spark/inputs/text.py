@@ -148,11 +148,11 @@ def _normalised(text: bytes, dialect: Dialect) -> bytes:
         text = re.sub(b"(?m)" + ATTRIBUTES.encode(), b"", text)
     if dialect.delimiter == SPACES:
         if b'"' in text:
-            text = re.sub(rb'("[^"\n]*")|[ \t]+', lambda found: found[1] or b" ", text)
-        else:
-            text = text.replace(b"\t", b" ")
-            while b"  " in text:
-                text = text.replace(b"  ", b" ")
+            spaces = rb'(?m)("[^"]*")|(^[ \t]+|[ \t]+$)|[ \t]+'
+            return re.sub(spaces, lambda found: found[1] or (b"" if found[2] else b" "), text)
+        text = text.replace(b"\t", b" ")
+        while b"  " in text:
+            text = text.replace(b"  ", b" ")
         return text.lstrip(b" ").replace(b"\n ", b"\n").replace(b" \n", b"\n")
     if (delimiter := dialect.delimiter.encode()) + b' "' in text:
         # Arrow sees a quote only straight after the delimiter.

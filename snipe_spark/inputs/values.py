@@ -31,6 +31,7 @@ def _number_pattern(decimal: str, group: str) -> str:
 
 
 _NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
+_SCIENTIFIC = r"^-?\d([.,]\d+)?[eE]\+\d+$"
 _UNITS = r"^[$€£¥]\s?|[\s\xa0]?[$€£¥%]$"
 
 
@@ -75,12 +76,21 @@ def _undo_formatting(text: Column, exact: bool) -> Column:
     zeros = "0+" if exact else "0|00|0{4,}"
     text = pc.replace_substring_regex(text, rf"^(-?(?:0|[1-9]\d*))[.,](?:{zeros})$", r"\1")
     text = pc.if_else(_matches(text, r"^[1-9]\d{0,2}(,\d{3})+$"), pc.replace_substring(text, ",", ""), text)
-    # R writes round numbers exactly as 1e+05 or 2.5e+07, where that is shorter.
-    round_number = _matches(text, r"^[1-9](e\+0[5-9]|\.\de\+0[7-9]|\.\d\de\+0[89]|(\.\d\d?)?e\+10)$")
-    if round_number.any():
-        expanded = _null_where(~round_number, text).cast(pa.float64()).cast(pa.int64()).cast(pa.string())
-        text = pc.if_else(round_number, expanded, text)
-    return text
+    scientific = _matches(text, _SCIENTIFIC)
+    return _exact_integers(text, scientific) if scientific.any() else text
+
+
+def _exact_integers(text: Column, scientific: Array) -> Column:
+    """Writes out scientific notation that has lost nothing.
+
+    That is one with every digit, as NumPy saves it, or a round number as R does where that is shorter.
+    """
+    value = np.asarray(_null_where(~_matches(text, r"^-?\d(\.\d+)?[eE]\+\d\d?$"), text).cast(pa.float64()))
+    digits = np.asarray(pc.fill_null(pc.find_substring(text, "e", ignore_case=True), 0)) - 1 - (value < 0)
+    complete = np.abs(value) < 10.0 ** np.clip(digits, 1, 15)
+    from_r = _matches(text, r"^[1-9](e\+0[5-9]|\.\de\+0[7-9]|\.\d\de\+0[89]|(\.\d\d?)?e\+10)$")
+    exact = scientific & (complete | from_r) & (value == np.floor(value))
+    return pc.if_else(exact, pa.array(np.where(exact, value, 0).astype(np.int64)).cast(pa.string()), text)
 
 
 def inexact_ids(column: Column, text: Column) -> Array:
@@ -89,7 +99,7 @@ def inexact_ids(column: Column, text: Column) -> Array:
         return np.abs(np.asarray(column, dtype=float)) >= 2.0 ** (53 if column.type == pa.float64() else 24)
     if pa.types.is_integer(column.type) or not flags(pc.match_substring(text, "+")).any():
         return np.zeros(len(column), dtype=bool)
-    return _matches(text, r"^-?\d([.,]\d+)?[eE]\+\d+$")
+    return _matches(text, _SCIENTIFIC)
 
 
 def is_int64(kind: pa.DataType) -> bool:

@@ -56,7 +56,7 @@ def make_block(units: pa.Table, edges: pa.Table, width: int, own: Array | None, 
         "units": units,
         "indptr": np.searchsorted(key, np.arange(len(units) + 1) * width).astype(index),
         "source": (key % width).astype(index),
-        "edge": carried.filter(first),
+        "edge": carried.filter(first) if carried.num_columns else carried,
         "own": own,
     }
     return with_exposure(block, p) if "z" in edges.column_names else block
@@ -66,6 +66,8 @@ def _sorted(key: Array, carried: pa.Table) -> tuple[Array, pa.Table]:
     if carried.column_names == ["z"]:  # one bit can ride in the key, and a plain sort is much faster
         packed = np.sort(key << 1 | np.asarray(carried["z"]))
         return packed >> 1, pa.table({"z": (packed & 1).astype(bool)})
+    if not carried.num_columns:
+        return np.sort(key), carried
     order = np.argsort(key)
     return key[order], carried.take(order)
 

@@ -8,8 +8,8 @@ import os
 import signal
 from collections import defaultdict
 from collections.abc import Iterator
+from multiprocessing.pool import Pool
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 
@@ -93,18 +93,27 @@ def _tasks(part: str, settings: set[Setting], graphs: int, assignments: int, see
         yield from (Task(part, n, graph, dict(ratios), assignments, seed) for graph in range(graphs))
 
 
+def worker_pool() -> Pool:
+    """One thread a process: the matrices are too small to share out, and the processes fill the cores."""
+    environment = dict(os.environ)
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited, so Ctrl-C is this process's alone
+    try:
+        return multiprocessing.get_context("spawn").Pool(min(os.cpu_count() or 1, 16))
+    finally:
+        signal.signal(signal.SIGINT, interrupt)
+        os.environ.clear()
+        os.environ.update(environment)
+
+
 def _draw(tasks: list[Task]) -> Draws:
     def cost(task: Task) -> int:
         return task.n * task.assignments * sum(2 + len(ratios) for ratios in task.ratios.values())
 
     draws: Draws = defaultdict(list)
     tasks, done = sorted(tasks, key=cost, reverse=True), 0
-    # One thread a process: the matrices are too small to share out, and the processes fill the cores.
-    with patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"):
-        pool = multiprocessing.get_context("spawn").Pool(
-            min(os.cpu_count() or 1, 16), signal.signal, (signal.SIGINT, signal.SIG_IGN)
-        )
-    with pool:
+    with worker_pool() as pool:
+        log.info("Simulating on %d graphs", len(tasks))
         for task, found in zip(tasks, pool.imap(_run, tasks), strict=True):
             for key, values in found.items():
                 draws[key].append(values)

@@ -1,0 +1,1 @@
+"""Speed and statistical studies. They take minutes, so they are not tests."""

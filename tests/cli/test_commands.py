@@ -1,0 +1,134 @@
+import json
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from snipe_spark import Result, estimate_tte
+from snipe_spark.cli.main import main
+from tests.cases import assert_same, random_case
+
+EDGES, UNITS = random_case(n=300)
+DATA = "--edges edges.csv --units units.csv"
+
+
+@pytest.fixture
+def snipe(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    EDGES.to_csv("edges.csv", index=False)
+    UNITS.to_csv("units.csv", index=False)
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+def test_json_and_the_output_folder_hold_the_same_result(snipe, tmp_path):
+    status, out, _ = snipe(
+        f"estimate {DATA} --p 0.3 --beta 2 --outcome outcome --outcome visits --json --output out"
+    )
+    assert status == 0 and json.loads(out) == json.loads((tmp_path / "out/result.json").read_text())
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "report.html",
+        "result.csv",
+        "result.json",
+    ]
+    saved = Result.load("out")
+    again = estimate_tte(**saved.settings)
+    assert [row.estimate for row in again.rows] == pytest.approx(
+        list(pd.read_csv("out/result.csv")["estimate"])
+    )
+    assert_same(again, estimate_tte(EDGES, UNITS, 0.3, 2, outcome=["outcome", "visits"]))
+
+
+def test_a_flag_beats_the_config_file(snipe, tmp_path):
+    config = (
+        'edges = "edges.csv"\nunits = "units.csv"\np = 0.3\nbeta = 3\nundirected = true\nno-self-loops = '
+        'true\ncovariate = ["before"]'
+    )
+    (tmp_path / "c.toml").write_text(config, encoding="utf-8-sig")
+    settings = json.loads(snipe("estimate --config c.toml --beta 2 --no-undirected --json")[1])["settings"]
+    assert [settings[key] for key in ("beta", "undirected", "self_loops", "covariates")] == [
+        2,
+        False,
+        False,
+        ["before"],
+    ]
+    (tmp_path / "c.toml").write_text(config + "\nbetta = 1")
+    assert snipe("estimate --config c.toml") == (
+        2,
+        "",
+        'error: c.toml: There is no option "betta". Did you mean "beta"?\n',
+    )
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [DATA, "--edges nothing.csv --units units.csv --p 0.3", "--p 0.3", f"{DATA} --p 0.3 --outcome region"],
+)
+def test_a_refusal_is_a_message_and_leaves_no_output(snipe, tmp_path, flags):
+    status, out, err = snipe(f"estimate {flags} --json --output out")
+    assert (status, out) == (2, "") and "error: " in err and "Traceback" not in err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["edges.csv", "units.csv"]
+
+
+def test_every_estimand_and_the_coefficients_are_reachable(snipe):
+    estimands = " ".join(
+        f"--estimand {name}"
+        for name in ("direct", "spillover", "order", "rollout", "lift", "ratio", "baselines")
+    )
+    status, out, _ = snipe(
+        f"estimate {DATA} --p chance {estimands} --denominator visits --rollout 0.5 --diagnose "
+        "--coefficients c.csv"
+    )
+    assert status == 0 and all(
+        word in out for word in ("order 1", "at 50%", "outcome / visits", "hajek", "a-a-test")
+    )
+    assert (
+        len(pd.read_csv("c.csv").query("outcome == 'outcome'"))
+        == 300 + estimate_tte(EDGES, UNITS, 0.3).data["edges"]
+    )
+
+
+def test_plan_then_assign_then_estimate(snipe, tmp_path):
+    name = "={}".format  # would run as a formula in a spreadsheet
+    EDGES.map(name).to_csv("edges.csv", index=False)
+    UNITS.drop(columns="treatment").assign(id=UNITS["id"].map(name)).to_csv("units.csv", index=False)
+    assert (
+        "Randomise"
+        in snipe(f"plan {DATA} --outcome outcome --covariate before --p 0.3 --p 0.5 --output plan")[1]
+    )
+    assert (tmp_path / "plan/plan.png").read_bytes().startswith(b"\x89PNG")
+    assign = f"assign {DATA} --p 0.5 --salt a --max-cluster-size 3"
+    assert snipe(f"{assign} --output a.csv")[0] == 0 and snipe(assign)[1] == (tmp_path / "a.csv").read_text()
+    assert pd.read_csv("a.csv")["id"][0] == "'=100"
+    assert "never overwritten" in snipe(f"{assign} --output a.csv")[2]
+    assert (
+        json.loads(snipe("estimate --edges edges.csv --units a.csv --p 0.5 --cluster cluster --json")[1])[
+            "data"
+        ]["units"]
+        == 300
+    )
+
+
+def test_help_imports_nothing_heavy_and_memory_needs_no_spark(snipe):
+    script = f"""
+import sys
+from snipe_spark.cli.main import main
+assert not {{"numpy", "pyarrow", "pandas"}} & sys.modules.keys()
+sys.modules["pyspark"] = None
+sys.exit(main("estimate {DATA} --p 0.3 --output out".split()))
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+
+
+def test_ctrl_c_ends_with_no_traceback_and_no_output(tmp_path):
+    with subprocess.Popen(
+        [sys.executable, "-m", "snipe_spark", "reproduce", "--quick"],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as run:
+        assert "Simulat" in run.stderr.readline()
+        run.send_signal(signal.SIGINT)
+        assert run.wait(60) == 130 and "Traceback" not in run.stderr.read()
+    assert list(tmp_path.iterdir()) == []

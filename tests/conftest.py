@@ -1,0 +1,37 @@
+import os
+import sys
+
+import pytest
+from hypothesis import settings
+
+from snipe_spark.engines.local import LocalEngine
+from snipe_spark.engines.partitioning import split_rows, spread
+
+pytest.register_assert_rewrite("tests.cases")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+
+
+class BlockedEngine(LocalEngine):
+    """Splits the graph as Spark does, in this process: the block logic without a JVM's cost."""
+
+    blocks = 4
+
+    def block_count(self, edges):
+        return self.blocks
+
+    def group_rows(self, rows, column, blocks):
+        whole = super().group_rows(rows, column, blocks)
+        return whole.flat_map(lambda g: split_rows(g[1], (spread(g[1][column]) % blocks).astype(int), blocks))
+
+
+@pytest.fixture
+def use_blocks(monkeypatch):
+    def switch(count):
+        monkeypatch.setattr(BlockedEngine, "blocks", count)
+        monkeypatch.setattr("snipe_spark.inputs.opening.LocalEngine", BlockedEngine)
+
+    return switch

@@ -1,0 +1,75 @@
+import json
+from dataclasses import asdict
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from snipe_spark import estimate_tte, plan
+from snipe_spark.stats.power import design_variances
+from tests import literal
+from tests.cases import approximately, assignments, random_case, small_world, subsets
+
+
+def test_design_variance_equals_enumeration():
+    hoods, _, p, outcomes = small_world(0, 7, 1, False)
+    y = outcomes(np.zeros(7))
+    grams = [
+        [[sum(sum(y[i] for i in range(7) if set(s) <= set(hoods[i])) ** 2 for s in subsets(range(7), m, m))]]
+        for m in (1, 2, 3)
+    ]
+    true = sum(chance * (literal.weights(hoods, z, p, 3) @ y) ** 2 for z, chance in assignments(p))
+    scored = sum(chance * (literal.scores(hoods, z, p, 3, y) ** 2).sum() for z, chance in assignments(p))
+    assert design_variances(np.array(grams), 0, 0.3) == pytest.approx((true, scored))
+
+
+@pytest.mark.parametrize("beta", [1, 2])
+def test_planned_error_matches_simulation(beta):
+    edges, units = random_case(n=600)
+    planned = plan(edges, units, outcome="before", p=0.2, beta=beta).designs[0]
+    draws = np.random.default_rng(0).random((250, 600)) < 0.2
+    estimates = [
+        estimate_tte(edges, units.assign(treatment=z), 0.2, beta, outcome="before", variance="score").estimate
+        for z in draws
+    ]
+    assert planned.std_error == pytest.approx(np.std(estimates), rel=0.15)
+
+
+def test_without_an_outcome_effects_are_in_standard_deviations():
+    ring = pd.DataFrame({"src": range(1000), "dst": np.roll(range(1000), 1)})
+    found = plan(ring, p=0.5, beta=1, effect=0.2)
+    error = np.sqrt(2 * 4 / 1000)
+    assert found.designs[0].std_error == pytest.approx(error)
+    assert found.designs[0].detectable_effect == pytest.approx(2.8016 * error, rel=1e-4)
+    assert found.designs[0].power == pytest.approx(stats.norm.sf(1.96 - 0.2 / error), abs=1e-3)
+    assert (
+        "standard deviations" in found.recommendation
+        and json.loads(found.to_json())["designs"][0]["p"] == 0.5
+    )
+
+
+def test_communities_are_randomised_by_cluster():
+    found = plan(nx.ring_of_cliques(300, 10))
+    assert (found.recommended.design, found.recommended.p) == ("cluster", 0.5)
+    assert len(found.plot().axes[0].lines) == 5 and len(found.to_pandas()) == 20
+
+
+def test_a_dense_graph_is_called_too_dense():
+    found = plan(nx.gnp_random_graph(300, 0.5, seed=0))
+    assert found.recommended is None and "too dense" in found.recommendation
+
+
+def test_blocks_change_nothing(use_blocks):
+    edges, units = random_case(n=300)
+
+    def designs():
+        found = plan(
+            edges, units.assign(c=units["id"] // 3), outcome="outcome", covariates="before", cluster="c"
+        )
+        return list(map(asdict, found.designs))
+
+    whole = designs()
+    use_blocks(4)
+    assert designs() == approximately(whole)

@@ -1,0 +1,40 @@
+import pytest
+
+from tests.spark import jars
+
+
+@pytest.fixture(scope="session")
+def mounted(tmp_path_factory):
+    """The folder that Spark alone sees as viewfs://test/data: it stands in for HDFS or a bucket."""
+    return tmp_path_factory.mktemp("mounted")
+
+
+@pytest.fixture(scope="package")
+def session(tmp_path_factory, mounted):
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.driver.extraClassPath": ":".join(jars.graphframes() + jars.delta()),
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
+        "spark.driver.memory": "2g",
+        "spark.hadoop.fs.viewfs.mounttable.test.link./data": mounted.as_uri(),
+        "spark.sql.ansi.enabled": "true",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+    }
+    if jars.HAS_DELTA:
+        settings["spark.sql.extensions"] = "io.delta.sql.DeltaSparkSessionExtension"
+        settings["spark.sql.catalog.spark_catalog"] = "org.apache.spark.sql.delta.catalog.DeltaCatalog"
+        settings["spark.databricks.delta.snapshotPartitions"] = "1"
+    started = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+    yield started
+    started.stop()
+
+
+@pytest.fixture
+def spark(session):
+    yield session
+    for key in ("spark.snipe.blockEdges", "spark.snipe.broadcastNodes"):
+        session.conf.unset(key)

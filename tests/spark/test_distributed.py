@@ -1,0 +1,73 @@
+"""Separate executor processes, and a Spark Connect server."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pyspark
+import pytest
+
+from tests.spark import jars
+
+pytestmark = pytest.mark.spark
+
+# A standalone worker finds its JARs through these.
+HOME = {
+    "SPARK_HOME": str(Path(pyspark.__file__).parent),
+    "SPARK_SCALA_VERSION": "2.12" if jars.SPARK_3 else "2.13",
+}
+
+
+def run_scenario(name, folder, *more):
+    command = [sys.executable, "-m", "tests.spark.scenarios", name, folder, *more]
+    root = Path(__file__).parent.parent.parent
+    run = subprocess.run(
+        command, cwd=root, env=os.environ | HOME, capture_output=True, text=True, timeout=900
+    )
+    assert run.returncode == 0, run.stderr[-6000:]
+
+
+@pytest.fixture(scope="module")
+def connect(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("connect")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    settings = [
+        "connect.grpc.binding.address=127.0.0.1",
+        f"connect.grpc.binding.port={port}",
+        "sql.ansi.enabled=true",
+        "ui.enabled=false",
+    ]
+    command = ["spark-submit", "--master", "local[2]", "--driver-java-options", "-XX:TieredStopAtLevel=1"]
+    command += [word for setting in settings for word in ("--conf", f"spark.{setting}")]
+    command += [word for jar in jars.connect() for word in ("--driver-class-path", jar)]
+    command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
+    with (
+        (folder / "log").open("w") as log,
+        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as server,
+    ):
+        try:
+            for _ in range(360):
+                with socket.socket() as client:
+                    if server.poll() is not None or client.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.5)
+            assert server.poll() is None, (folder / "log").read_text()
+            yield f"sc://127.0.0.1:{port}"
+        finally:
+            server.terminate()
+
+
+def test_two_executors_and_one_of_them_killed(tmp_path):
+    run_scenario("cluster", tmp_path)
+
+
+def test_connect_without_caching_or_settings(tmp_path, connect):
+    run_scenario("serverless", tmp_path, connect)
+
+
+def test_databricks_notebook_on_connect(tmp_path, connect):
+    run_scenario("notebook", tmp_path, connect)

@@ -1,0 +1,130 @@
+"""Spark against memory, whose numbers the other tests hold to their definitions."""
+
+import random
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+
+from snipe_spark import Experiment, InputError, estimate_tte
+from snipe_spark.engines.partitioning import slots
+from snipe_spark.engines.spark import SparkEngine
+from tests.cases import EVERYTHING, assert_same, random_case, rich_case
+from tests.refusals import REFUSALS, refused_case
+from tests.spark.support import frame
+
+pytestmark = pytest.mark.spark
+
+
+def state(spark):
+    return (
+        spark.sql("SET").collect(),
+        spark.catalog.listTables(),
+        set(spark.sparkContext._jsc.getPersistentRDDs()),
+    )
+
+
+@pytest.mark.parametrize(("varied", "beta", "broadcast"), [(False, 2, 1000), (True, 3, 1)])
+def test_engines_agree_on_everything_and_the_session_is_left_as_found(spark, varied, beta, broadcast):
+    edges, units = rich_case(varied, text_ids=varied)
+    spark.conf.set("spark.snipe.blockEdges", 400)
+    spark.conf.set("spark.snipe.broadcastNodes", broadcast)
+    before, local = state(spark), Experiment(edges, units, "chance", undirected=varied)
+    repeated = frame(spark, pd.concat([edges, edges[:40]])).repartition(3)
+    with Experiment(repeated, frame(spark, units[::-1]), "chance", undirected=varied) as experiment:
+        result, expected = (each.diagnose(beta=beta, **EVERYTHING) for each in (experiment, local))
+        weights = experiment.weights(beta).toPandas()
+    assert_same(result, expected)
+    assert result.warnings == expected.warnings and state(spark) == before
+    pd.testing.assert_frame_equal(weights.sort_values("id", ignore_index=True), local.weights(beta))
+
+
+@pytest.mark.parametrize("name", REFUSALS)
+def test_refusals_are_word_for_word_the_same(spark, name):
+    edges, units, options, _ = refused_case(name)
+    cached, messages = state(spark)[2], []
+    for tables in ((edges, units), (frame(spark, edges), frame(spark, units))):
+        with pytest.raises(InputError) as refusal:
+            estimate_tte(*tables, **options)
+        messages.append(str(refusal.value))
+    assert messages[0] == messages[1] and state(spark)[2] == cached
+
+
+def test_cluster_and_two_sided_designs_and_coefficients(spark):
+    edges, units = random_case(n=90)
+    sellers = units.assign(cluster=units["id"] // 3, treatment=units["id"] // 3 % 3 == 0)
+    spark.conf.set("spark.snipe.blockEdges", 200)
+    options = {"p": 0.3, "cluster": "cluster", "beta": 2}
+    local = Experiment(edges, units[["id", "outcome"]], sources=sellers, **options)
+    with Experiment(
+        edges, frame(spark, units[["id", "outcome"]]), sources=frame(spark, sellers), **options
+    ) as experiment:
+        assert_same(experiment.tte(), local.tte())
+        tables = experiment.coefficients().toPandas(), local.coefficients()
+    pd.testing.assert_frame_equal(
+        *(table.sort_values(["id", "sources"], ignore_index=True) for table in tables)
+    )
+
+
+def test_types_awkward_names_and_ids_above_2_to_the_53(spark):
+    edges, units = random_case()
+    typed = frame(spark, units).select(
+        (F.col("id") + 2**60).cast("decimal(22,2)").alias("user.id"),
+        F.col("treatment").cast("boolean").alias("z"),
+        F.col("outcome").cast("decimal(10,3)").alias("re`venue ($)"),
+        F.col("visits").cast("tinyint").alias("c0"),
+        F.array("id").alias("nested"),
+    )
+    untidy = frame(spark, (edges + 2**60).map(" {} ".format))
+    result = estimate_tte(
+        untidy, typed, 0.3, id="user.id", treatment="z", outcome="re`venue ($)", covariates="c0"
+    )
+    named = units.rename(columns={"outcome": "re`venue ($)"})
+    assert_same(result, estimate_tte(edges, named, 0.3, outcome="re`venue ($)", covariates="visits"))
+
+
+def test_text_ids_that_need_tidying_are_joined_again(spark):
+    edges, units = rich_case(False, text_ids=True)
+    result = estimate_tte(
+        frame(spark, edges.map(" {}".format)), units, 0.3, outcome="visits", variance="score"
+    )
+    assert_same(result, estimate_tte(edges, units, 0.3, outcome="visits", variance="score"))
+
+
+def test_hub_of_degree_100_000(spark):
+    _, units = random_case(n=100_001, varied=True)
+    star = pd.DataFrame({"src": units["id"][1:], "dst": 100})
+    results = [
+        estimate_tte(star, units, "chance", 2, undirected=True, engine=engine)
+        for engine in ("spark", "local")
+    ]
+    assert (results[0].estimate, results[0].std_error) == pytest.approx(
+        (results[1].estimate, results[1].std_error), rel=1e-9
+    )
+    assert results[0].warnings == results[1].warnings
+
+
+def test_a_non_deterministic_input_is_pinned(spark):
+    edges, units = random_case()
+    coin = F.udf(lambda: random.random() < 0.3, "boolean").asNondeterministic()
+    with Experiment(edges, frame(spark, units).withColumn("treatment", coin()), 0.3) as experiment:
+        weights = experiment.weights().toPandas().merge(units)
+        assert experiment.tte(adjust=False).estimate == pytest.approx(
+            np.mean(weights["weight"] * weights["outcome"])
+        )
+
+
+def test_each_block_gets_a_task_of_its_own(spark):
+    placed = spark.createDataFrame([(slot,) for slot in slots(21)], "slot int").select(
+        F.pmod(F.hash("slot"), F.lit(21))
+    )
+    assert [row[0] for row in placed.collect()] == list(range(21))
+
+
+def test_many_summaries_are_merged_on_the_cluster(spark, monkeypatch):
+    monkeypatch.setattr("snipe_spark.engines.spark_dataset._MOST_COLLECTED", 2)
+    assert SparkEngine(spark).dataset(range(6)).reduce(lambda k: {"sum": k, "max_k": k}) == {
+        "sum": 15,
+        "max_k": 5,
+    }

@@ -1,0 +1,121 @@
+"""Files, catalogs and output folders on Spark."""
+
+import json
+
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from snipe_spark import InputError, Result, estimate_tte
+from snipe_spark.cli.main import main
+from snipe_spark.inputs.edges import Edges
+from snipe_spark.inputs.opening import Inputs
+from snipe_spark.options import Options
+from snipe_spark.output.folder import Folder
+from tests.cases import assert_same
+from tests.savings import BOTH, EDGES, EDGES_ONLY, UNITS, save
+from tests.spark import jars
+from tests.spark.support import frame
+
+pytestmark = pytest.mark.spark
+
+CLEAN = estimate_tte(EDGES, UNITS, 0.3, by="region", variance="score")
+
+
+def estimate(edges, units, **options):
+    result = estimate_tte(edges, units, 0.3, by="region", variance="score", **options)
+    assert result.settings["engine"] == "spark"
+    return result
+
+
+def test_every_saving_of_the_edges_gives_the_same_rows(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("snipe_spark.inputs.files.SPAN_BYTES", 2000)
+    contents = {name: write(EDGES) for name, write in BOTH.items()} | EDGES_ONLY
+    for index, (name, content) in enumerate(contents.items()):
+        inputs = Inputs(Options(engine="spark"), edges=save(tmp_path, f"e{index}", content))
+        rows = Edges.of(inputs.open("edges"), inputs.options).keyed(pa.int64())
+        found = inputs.engine.table(rows, pa.schema({"src": pa.int64(), "dst": pa.int64()})).collect()
+        assert sorted(map(tuple, found)) == sorted(map(tuple, EDGES.to_numpy().tolist())), name
+
+
+def test_a_european_file_too_large_for_memory_goes_to_spark(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("snipe_spark.inputs.opening.memory_available", lambda: 1000)
+    units = save(tmp_path, "u [1].csv", BOTH["german thousands"](UNITS).encode("cp1252"))
+    assert_same(estimate(save(tmp_path, "e [1]*.bin", EDGES.to_parquet()), units), CLEAN)
+
+
+def test_a_fault_found_on_a_worker_is_an_input_error(spark, tmp_path):
+    with pytest.raises(InputError, match=r"^\S+ has a row of 2 values where 7"):
+        estimate(EDGES, save(tmp_path, "u.csv", UNITS.to_csv(index=False) + "9,1\n"), engine="spark")
+    with pytest.raises(InputError, match="cannot open the edges"):
+        estimate("table:no_such_table", UNITS)
+    with pytest.raises(InputError, match="cannot open the edges"):
+        estimate(str(tmp_path / "nothing.csv"), UNITS, engine="spark")
+
+
+def test_orc_and_catalog_tables(spark, tmp_path):
+    frame(spark, EDGES).write.orc(str(tmp_path / "e"))
+    frame(spark, UNITS).write.saveAsTable("units")
+    assert_same(estimate(tmp_path / "e", "table:spark_catalog.default.units"), CLEAN)
+    spark.sql("DROP TABLE units")
+
+
+@pytest.mark.skipif(not jars.HAS_DELTA, reason="delta-spark has no release for this PySpark")
+def test_delta_tables_leave_out_deleted_rows(spark, mounted):
+    stale = pd.concat([EDGES, pd.DataFrame({"src": [1], "dst": [2]})])
+    frame(spark, stale).write.format("delta").save(str(mounted / "delta"))
+    spark.sql(f"DELETE FROM delta.`{mounted / 'delta'}` WHERE src = 1")
+    frame(spark, UNITS).write.format("delta").saveAsTable("delta_units")
+    assert_same(estimate(mounted / "delta", "table:delta_units"), CLEAN)
+    assert Inputs(Options(), edges="viewfs://test/data/delta").open("edges").size == len(EDGES)
+    spark.sql("DROP TABLE delta_units")
+
+
+@pytest.mark.skipif(jars.HAS_DELTA, reason="this session has Delta")
+def test_a_delta_folder_is_never_read_as_plain_parquet(spark, mounted):
+    (mounted / "delta/_delta_log").mkdir(parents=True)
+    save(mounted / "delta/_delta_log", "0.json", "{}")
+    save(mounted / "delta", "part-0.parquet", EDGES.to_parquet())
+    for path in (mounted / "delta", "viewfs://test/data/delta"):
+        with pytest.raises(InputError, match=r"--packages io\.delta"):
+            estimate(path, UNITS)
+
+
+def test_input_and_output_on_another_file_system(spark, mounted):
+    frame(spark, EDGES).write.parquet("viewfs://test/data/edges")
+    frame(spark, UNITS).write.csv("viewfs://test/data/units", header=True, compression="gzip")
+    line = (
+        "estimate --edges viewfs://test/data/edges --units viewfs://test/data/units --p 0.3 --by region "
+        "--variance score --output viewfs://test/data/out"
+    )
+    assert main(line.split()) == 0 and main(line.split()) == 2
+    assert Result.load(mounted / "out").rows[0].estimate == pytest.approx(CLEAN.estimate)
+    assert_same(estimate_tte(mounted / "edges", mounted / "units", 0.3, by="region", variance="score"), CLEAN)
+    names = ["result.json", "result.csv", "report.html"]
+    Folder("viewfs://test/data/out", names, True).write({"result.json": b"new"})
+    assert [path.read_bytes() for path in (mounted / "out").glob("[!.]*")] == [b"new"] and not list(
+        mounted.glob(".out*")
+    )
+
+
+def test_simulate_makes_the_same_data_on_both_engines(spark, tmp_path):
+    for engine in ("spark", "local"):
+        assert (
+            main(f"simulate --nodes 500 --ids uuid --engine {engine} --output {tmp_path / engine}".split())
+            == 0
+        )
+    assert (
+        len(
+            {
+                json.dumps(json.loads((tmp_path / engine / "truth.json").read_text()))
+                for engine in ("spark", "local")
+            }
+        )
+        == 1
+    )
+    assert_same(
+        *(
+            estimate_tte(tmp_path / engine / "edges.csv", tmp_path / engine / "units.csv", 0.5)
+            for engine in ("spark", "local")
+        )
+    )

@@ -1,0 +1,84 @@
+"""The README's snippets and the tutorial, run as written."""
+
+import json
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from snipe_spark import Result, estimate_tte
+from snipe_spark.cli.main import main
+from tests.cases import assert_same
+
+ROOT = Path(__file__).parent.parent
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Runs the `snipe` lines of scripts/example in an empty folder, and returns what they print."""
+    monkeypatch.chdir(tmp_path)
+    for line in re.findall(r"^snipe (.*)", (ROOT / "scripts/example").read_text(), re.MULTILINE):
+        assert main(shlex.split(line)) == 0
+    return capsys.readouterr().out
+
+
+def test_the_example_covers_the_truth_that_the_difference_in_means_misses(example):
+    truth = json.loads(Path("example/data/truth.json").read_text())["tte"]
+    snipe, _, means = Result.load("example/result").rows
+    assert f"True total effect: {truth:.3f}" in example
+    assert means.ci_upper < snipe.ci_lower < truth < snipe.ci_upper
+
+
+def test_python_snippet(example):
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", README, re.DOTALL)[1], names)
+    assert (
+        names["result"].estimate == pytest.approx(Result.load("example/result").estimate)
+        and Path("report.html").exists()
+    )
+
+
+@pytest.mark.spark
+def test_spark_submit_line(example):
+    line = re.search(r"^spark-submit (?:.*\\\n)*.*", README, re.MULTILINE)[0].replace(
+        "jobs/", f"{ROOT}/jobs/"
+    )
+    run = subprocess.run(line, shell=True, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    Path("printed.json").write_text(run.stdout)
+    result = Result.load("printed.json")
+    assert (
+        result.settings["engine"] == "spark"
+        and "Scoring the sources" in run.stderr
+        and "Warning:" not in run.stderr
+    )
+    assert_same(result, estimate_tte(**result.settings | {"engine": "local"}))
+
+
+@pytest.mark.spark
+def test_a_refusal_under_spark_submit():
+    run = subprocess.run(
+        ["spark-submit", ROOT / "jobs/estimate_tte.py", "--beta", "1"], capture_output=True, text=True
+    )
+    assert (run.returncode, run.stdout) == (2, "") and "error: This command needs --edges" in run.stderr
+
+
+def test_tutorial(tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks/tutorial.ipynb", 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [
+        kind
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+        for kind in output.get("data", {})
+    ]
+    assert (
+        shown.count("image/png") == 3
+        and shown.count("text/html") >= 3
+        and (tmp_path / "report.html").exists()
+    )
