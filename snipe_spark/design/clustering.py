@@ -115,9 +115,11 @@ def _propagate(engine: SparkEngine, network: Network, cap: int) -> Any:
     edges = engine.table(
         network.blocks.map(partial(_edges, count)), pa.schema({"src": pa.int64(), "dst": pa.int64()})
     )
-    # Every unit has its self-loop, which also keeps labels from swapping back and forth for ever.
     vertices = edges.where("src = dst").select(F.col("dst").alias("id"))
-    labelled = graph_frame(vertices, edges).labelPropagation(maxIter=_PROPAGATION_ROUNDS)
+    # An edge votes at both its ends. With each tie listed both ways, a unit's self-loop weighs as much
+    # as one neighbour, which keeps labels from swapping back and forth for ever.
+    ties = edges.union(edges.select("dst", "src")).distinct()
+    labelled = graph_frame(vertices, ties).labelPropagation(maxIter=_PROPAGATION_ROUNDS)
     piece = F.floor((F.row_number().over(Window.partitionBy("label").orderBy("id")) - 1) / cap)
     try:
         # Ties may break differently on a second evaluation (SPARK-42856), so the lineage is cut.

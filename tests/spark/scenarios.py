@@ -81,7 +81,7 @@ def serverless(_, address):
 
 def _only_known(get):
     def guarded(key, *default):
-        if not key.startswith("spark.sql."):
+        if key.startswith("spark.snipe."):
             raise RuntimeError("[CONFIG_NOT_AVAILABLE]")
         return get(key, *default)
 
