@@ -10,7 +10,9 @@ use_environment() {
   wanted="$* $(cksum < pyproject.toml)"
   if [ "$(cat "$folder/installed" 2>/dev/null)" != "$wanted" ]; then
     echo "Installing into $folder" >&2
-    python -m pip install --quiet --disable-pip-version-check "$@"
+    # uv is many times faster, but does not read pip's settings, such as a private index.
+    { python -m pip install --quiet --disable-pip-version-check uv && uv pip install --quiet --compile-bytecode "$@"; } ||
+      python -m pip install --quiet --disable-pip-version-check "$@"
     echo "$wanted" > "$folder/installed"
   fi
 }

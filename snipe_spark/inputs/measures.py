@@ -13,7 +13,7 @@ from snipe_spark import limits
 from snipe_spark.engines.base import KEPT_DISTINCT, Dataset, Summary
 from snipe_spark.errors import InputError, option
 from snipe_spark.inputs.faults import NOT_A_NUMBER, refuser, tally
-from snipe_spark.inputs.table import Table, Variable
+from snipe_spark.inputs.table import Table, Variable, positions
 from snipe_spark.inputs.values import flags, labels, numbers
 from snipe_spark.options import Options
 from snipe_spark.stats.products import Array
@@ -116,14 +116,14 @@ def read_measures(table: Table, rows: Dataset, options: Options) -> Measures:
     if options.denominator is not None and options.denominator not in options.outcome:
         outcomes.append(table.variable(options.denominator, "denominator"))
     covariates = [table.variable(name, "covariate") for name in options.covariates]
-    treatments = {f"c{index}" for index, name in enumerate(table.names) if name == options.treatment}
-    for x in covariates:
+    treatments = {f"c{index}" for index in positions(table.names, options.treatment)}
+    by = None if options.by is None else table.variable(options.by, "by")
+    for x in covariates + ([by] if by else []):
         if x.key in {y.key for y in outcomes} | treatments:
             raise InputError(
-                f'Column "{x.name}" is an outcome or the treatment. A covariate must be fixed '
+                f'Column "{x.name}" is an outcome or the treatment. A covariate or a segment must be fixed '
                 "before treatment."
             )
-    by = None if options.by is None else table.variable(options.by, "by")
     measures = Measures(outcomes, covariates, by, options.missing_outcome == "zero")
     found = rows.reduce(measures.inspect)
     for y in outcomes:

@@ -6,13 +6,15 @@ import os
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, cast
 
+import scipy.sparse
+
 from snipe_spark.engines.base import Engine
 from snipe_spark.engines.local import LocalEngine
 from snipe_spark.engines.session import is_spark_frame, spark_engine, spark_obstacle
 from snipe_spark.errors import InputError, option
 from snipe_spark.inputs.dialect import Request
 from snipe_spark.inputs.files import from_location
-from snipe_spark.inputs.paths import Location, locate, memory_available
+from snipe_spark.inputs.paths import BYTES_PER_ROW, Location, locate, memory_available
 from snipe_spark.inputs.table import Table
 from snipe_spark.inputs.typed import from_memory, from_spark, library
 from snipe_spark.options import Options
@@ -42,23 +44,27 @@ class Inputs:
 
     def _engine(self) -> Engine:
         tables, wanted = self.given.values(), self.options.engine
+        on_spark = any(map(is_spark_frame, tables))
         places = [table for table in tables if isinstance(table, Location)]
-        reason = None
-        if any(map(is_spark_frame, tables)):
+        reason, may_move = None, True
+        if on_spark:
             reason = "Spark tables are never collected"
         elif place := next((place for place in places if place.needs_spark), None):
             reason = f"{place.path} can be read only by Spark"
-        elif (
-            wanted != "spark"
-            and (needed := sum(place.memory_needed() for place in places)) > memory_available()
-        ):
-            reason = (
-                f"These files need about {needed / 1e9:.1f} GB of memory, and "
-                f"{memory_available() / 1e9:.1f} GB is free"
+        elif wanted != "spark":
+            needed, free = (
+                sum(map(_memory_needed, tables)) * (1 + self.options.undirected),
+                memory_available(),
             )
-        if reason and wanted == "local":
+            if needed > free:
+                reason = (
+                    f"This analysis needs about {needed / 1e9:.1f} GB of memory, and "
+                    f"{free / 1e9:.1f} GB is free"
+                )
+                may_move = bool(places)
+        if reason and (wanted == "local" or not may_move):
             raise InputError(f"{reason}. Use {option('engine', 'spark')}.")
-        if reason and not any(map(is_spark_frame, tables)) and (obstacle := spark_obstacle()):
+        if reason and not on_spark and (obstacle := spark_obstacle()):
             raise InputError(f"{reason}. {obstacle}")
         return spark_engine(*tables) if reason or wanted == "spark" else LocalEngine()
 
@@ -87,3 +93,10 @@ class Inputs:
 
             return polars.from_arrow(rows)
         return rows if kind == "pyarrow" else rows.to_pandas()
+
+
+def _memory_needed(table: Any) -> int:
+    if isinstance(table, Location):
+        return table.memory_needed()
+    rows = table.nnz if scipy.sparse.issparse(table) else next(iter(getattr(table, "shape", ())), 0)
+    return BYTES_PER_ROW * int(rows)

@@ -8,6 +8,7 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import reduce
 from typing import IO, Any
 
@@ -15,7 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from snipe_spark.errors import InputError, option
+from snipe_spark.errors import InputError
+from snipe_spark.inputs.counts import are_counts, claimed_counts
 from snipe_spark.inputs.dialect import (
     ATTRIBUTES,
     JSON_LINES,
@@ -33,7 +35,7 @@ from snipe_spark.limits import MAX_LINE_BYTES
 _SAMPLE_BYTES = 1 << 18
 
 
-def describe(file: File, request: Request) -> tuple[Dialect | None, bool]:
+def describe(file: File, request: Request, first_row: bool = True) -> tuple[Dialect | None, bool]:
     """The file's dialect (None if it is empty), and whether ranges of its bytes can be read apart."""
     path = file["path"]
     with opened(file, request.wanted) as (stream, packing):
@@ -45,26 +47,47 @@ def describe(file: File, request: Request) -> tuple[Dialect | None, bool]:
         return None, False
     if packing == "workbook" and not request.decimal:
         dialect.marks = [mark or "point" for mark in dialect.marks]
-    if not dialect.header and request.first_edge_row == "auto":
-        _settle_first_row(file, request, dialect, sample, whole=len(head) < _SAMPLE_BYTES)
+    if first_row and not dialect.header and request.first_edge_row == "auto":
+        _skip_counts(file, request, dialect, sample, whole=len(head) < _SAMPLE_BYTES, packing=packing)
     one_byte = not (wide_encoding(head) or request.encoding)
     unquoted = b'"' not in sample or dialect.delimiter == JSON_LINES
     return dialect, packing == "plain" and one_byte and unquoted and b"\n" in head and dialect.rows is None
+
+
+def _skip_counts(
+    file: File, request: Request, dialect: Dialect, sample: bytes, whole: bool, packing: str
+) -> None:
+    path, first = (
+        file["path"],
+        cells(sample.split(b"\n")[min(dialect.skip, sample.count(b"\n"))].decode(), dialect.delimiter),
+    )
+    claimed = claimed_counts(first)
+    size = len(file["content"]) if "content" in file else os.path.getsize(path)
+    lines = size * sample.count(b"\n") / len(sample)
+    # Checking means reading the file, so a claim far from its size is taken for an edge at once.
+    if not claimed or not (whole or lines / 16 < claimed[1] < lines * (3 if packing == "plain" else 100)):
+        return
+    with opened(file, request.wanted) as (stream, _):
+        rest = _parse(chunks(stream, path, request.encoding), replace(dialect, skip=dialect.skip + 1), path)
+        if are_counts(first, claimed, rest, dialect, path):
+            dialect.skip += 1
+            dialect.notes.append(
+                f"The first row of {path} ({' '.join(first)}) counts its nodes and edges, and was skipped."
+            )
 
 
 def read_text(
     file: File, request: Request, span: tuple[int, int] | None = None
 ) -> Iterator[tuple[list[str], pa.Table]]:
     """Names and rows of the lines that start within `span`. An unsplittable file is all in its first span."""
-    dialect, splittable = describe(file, request)
-    if dialect is None or (span and span[0] and not splittable):
+    past_header = bool(span and span[0])
+    dialect, splittable = describe(file, request, first_row=not past_header)
+    if dialect is None or (past_header and not splittable):
         return
     with opened(file, request.wanted) as (stream, _):
         part = _lines_within(stream, *span) if span and splittable else stream
         count = 0
-        for rows in _parse(
-            chunks(part, file["path"], request.encoding), dialect, file["path"], bool(span and span[0])
-        ):
+        for rows in _parse(chunks(part, file["path"], request.encoding), dialect, file["path"], past_header):
             count += len(rows)
             yield dialect.names, _matrix_entries(rows, dialect) if dialect.matrix else rows
     if dialect.rows not in (None, count):
@@ -107,7 +130,9 @@ def _delimited_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
     ragged: list[Any] = []
 
     def on_ragged(row: Any) -> str:
-        if re.match(r'\s*[#%]|[\s,;|"]*$', row.text):
+        # An id may start with # too, so a comment needs its space, or to have no delimiter.
+        comment = r"\s*[#%]" if row.actual_columns == 1 else r"\s*[#%]+\s"
+        if re.match(comment + r'|[\s,;|"]*$', row.text):
             return "skip"
         ragged.append(row)
         return "error"
@@ -183,50 +208,3 @@ def _matrix_entries(rows: pa.Table, dialect: Dialect) -> pa.Table:
             [rows, rows.rename_columns(["c1", "c0", *rows.column_names[2:]]).select(rows.column_names)]
         )
     return rows
-
-
-def _settle_first_row(file: File, request: Request, dialect: Dialect, sample: bytes, whole: bool) -> None:
-    """Skips a first row that holds the counts of nodes and edges, and refuses one that may."""
-    line = sample.split(b"\n", dialect.skip + 1)[dialect.skip].decode()
-    first, path = cells(line, dialect.delimiter), file["path"]
-    if len(first) not in (2, 3) or not all(re.fullmatch(r"[0-9]{1,12}", cell) for cell in first):
-        return
-    nodes, edges = int(first[0]), int(first[-1] if first[0] == first[1] else first[1])
-    size = len(file["content"]) if "content" in file else os.path.getsize(path)
-    if not whole and not size / 2000 < edges < size * 20:
-        return
-    dialect.skip += 1
-    with opened(file, request.wanted) as (stream, _):
-        count, distinct, largest = _edge_list_facts(
-            _parse(chunks(stream, path, request.encoding), dialect, path), nodes, edges
-        )
-    counts_rows, counts_nodes = (
-        edges in (count, 2 * count, count / 2),
-        nodes in (distinct, largest, largest + 1),
-    )
-    cannot_be_edge = edges > largest + 1 or len(first) != len(dialect.names) or not dialect.comments
-    if counts_rows and nodes >= min(distinct, largest) and cannot_be_edge:
-        dialect.notes.append(
-            f"The first row of {path} ({' '.join(first)}) counts its nodes and edges, and was skipped."
-        )
-    elif (counts_rows and nodes >= distinct) or (counts_nodes and edges > 2 * largest):
-        raise InputError(
-            f"The first row of {path} ({' '.join(first)}) may be an edge, or the counts of nodes and edges: "
-            f"{count:,} rows follow it. Use {option('first_edge_row', 'skip')} or "
-            f"{option('first_edge_row', 'keep')}."
-        )
-    else:
-        dialect.skip -= 1
-
-
-def _edge_list_facts(tables: Iterable[pa.Table], nodes: int, edges: int) -> tuple[int, int, float]:
-    """Rows, distinct ids and the largest id. Stops once they outnumber what the first row claims."""
-    count, seen, largest = 0, pa.array([], pa.string()), 0.0
-    for rows in tables:
-        count += len(rows)
-        ends = pa.chunked_array([*rows.column(0).chunks, *rows.column(1).chunks], pa.string())
-        seen = pa.chunked_array([seen, ends.unique()]).unique()
-        largest = max(largest, pc.max(pa.array(numbers(ends, "point")[0], from_pandas=True)).as_py() or 0)
-        if count > 2 * edges or len(seen) > nodes + 1:
-            return -1, len(seen), float("inf")
-    return count, len(seen), largest

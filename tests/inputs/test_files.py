@@ -129,6 +129,7 @@ def test_a_number_that_two_marks_read_differently(tmp_path):
         ("", "no rows"),
         (UNIT_CSV.partition("\n")[0], "no rows"),
         (UNIT_CSV + "999,1\n", "row of 2 values where 7"),
+        (UNIT_CSV + "#tag,1\n", "row of 2 values where 7"),
         (
             UNITS.drop(columns="region").assign(note="x").to_csv(index=False).replace(",x", ',"x', 1),
             "quote that is not closed",
@@ -173,8 +174,10 @@ def test_files_too_large_for_memory_are_refused_before_reading(tmp_path, monkeyp
     monkeypatch.setattr("snipe_spark.inputs.opening.memory_available", lambda: 1000)
     with pytest.raises(InputError, match=r"GB of memory.*--engine spark"):
         estimate_tte(save(tmp_path, "e", EDGE_CSV), UNITS, 0.3, engine="local")
+    with pytest.raises(InputError, match="GB of memory"):
+        estimate_tte(EDGES, UNITS, 0.3)
     monkeypatch.undo()
-    monkeypatch.setattr("snipe_spark.inputs.files.memory_available", lambda: 100_000)
+    monkeypatch.setattr("snipe_spark.inputs.text_files.memory_available", lambda: 100_000)
     with pytest.raises(InputError, match="unpacks to more than fits"):
         estimate_tte(save(tmp_path, "e", gzip.compress(b"src,dst\n" + b"100,101\n" * 50_000)), UNITS, 0.3)
 

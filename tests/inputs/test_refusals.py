@@ -28,7 +28,7 @@ def test_bad_data_is_refused_alike_in_one_block_or_many(name, use_blocks):
         ({"variance": "bound"}, "--y-max"),
         ({"covariate": "before"}, 'Did you mean "covariates"'),
         ({"covariates": "outcome"}, "fixed before treatment"),
-        ({"covariates": "treatment"}, "fixed before treatment"),
+        ({"by": "treatment"}, "fixed before treatment"),
         ({"outcome": [f"y{k}" for k in range(101)]}, "100 outcomes"),
         ({"by": "id"}, "1,000 segments"),
         ({"estimands": "direct", "self_loops": False}, "own treatment"),

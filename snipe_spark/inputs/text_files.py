@@ -1,0 +1,152 @@
+"""Text files as a table on either engine: one task for each file, or for each span of a large one."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterator
+from dataclasses import asdict
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from snipe_spark.engines.base import Dataset, Engine
+from snipe_spark.errors import InputError, option
+from snipe_spark.inputs.dialect import JSON_LINES, Dialect, Request
+from snipe_spark.inputs.names import loose
+from snipe_spark.inputs.paths import BYTES_PER_TEXT_BYTE, Location, memory_available, partition_values
+from snipe_spark.inputs.streams import File
+from snipe_spark.inputs.table import Table
+from snipe_spark.inputs.text import describe, read_text
+from snipe_spark.inputs.typed import needed_positions
+from snipe_spark.limits import MAX_REMOTE_TEXT_BYTES
+
+if TYPE_CHECKING:
+    from snipe_spark.engines.spark import SparkEngine
+
+SPAN_BYTES = 64 << 20
+_BYTES_PER_EDGE = 14
+
+
+def binary_files(engine: SparkEngine, path: str) -> Any:
+    return (
+        engine.session.read.format("binaryFile")
+        .option("recursiveFileLookup", True)
+        .load(path)
+        .where("length > 0")
+    )
+
+
+def remote_text(path: str, request: Request, engine: SparkEngine, needed: Collection[str] | None) -> Table:
+    listing = binary_files(engine, path)
+    total, largest, first = listing.selectExpr("sum(length)", "max(length)", "max_by(path, length)").first()
+    if largest > MAX_REMOTE_TEXT_BYTES:
+        raise InputError(
+            f"{first} is text of {largest:,} bytes; the limit for one remote text file is "
+            f"{MAX_REMOTE_TEXT_BYTES:,}. "
+            "Split it, or read it with Spark and pass the DataFrame."
+        )
+    root = (
+        first[: first.rfind("/") + 1] if "=" not in first else first[: first.rfind("/", 0, first.index("="))]
+    )
+
+    def files(frame: Any) -> Dataset:
+        return engine.from_frame(frame.select("path", "content")).flat_map(lambda rows: rows.to_pylist())
+
+    def described(file: File) -> dict[str, Any]:
+        dialect, _ = describe(file, request)
+        return asdict(dialect) if dialect else {}
+
+    found = files(listing.where(listing["path"] == first)).reduce(described)
+    return _text_table(
+        files(listing), Dialect(**found) if found else None, first, root, total, request, needed, None
+    )
+
+
+def local_text(location: Location, request: Request, engine: Engine, needed: Collection[str] | None) -> Table:
+    first = max(location.files, key=os.path.getsize)
+    pieces: list[File] = [{"path": path} for path in location.files]
+    if engine.name == "spark":
+        pieces = [
+            {"path": path, "span": (start, start + SPAN_BYTES)}
+            for path in location.files
+            for start in range(0, os.path.getsize(path), SPAN_BYTES)
+        ]
+    dialect, _ = describe({"path": first}, request)
+    budget = memory_available() // BYTES_PER_TEXT_BYTE if engine.name == "local" else None
+    table = _text_table(
+        engine.dataset(pieces), dialect, first, location.path, location.text_bytes(), request, needed, budget
+    )
+    if engine.name == "local":
+        table.rows = table.rows.pin()
+    return table
+
+
+def _text_table(
+    files: Dataset,
+    dialect: Dialect | None,
+    first: str,
+    root: str,
+    size: int,
+    request: Request,
+    needed: Collection[str] | None,
+    budget: int | None,
+) -> Table:
+    if dialect is None:
+        raise InputError(f"The {request.label} table has no rows: {first} is empty.")
+    constants = list(partition_values(first, root))
+    names = dialect.names + constants
+    table = Table(
+        request.label,
+        names,
+        [],
+        files,
+        size // _BYTES_PER_EDGE,
+        dialect.marks + ["point"] * len(constants),
+        dialect.notes,
+    )
+    if request.wanted == ("src", "dst") and (dialect.matrix or not dialect.header):
+        table.ends = ("column", "row") if dialect.matrix else ("1", "2")
+        if dialect.matrix == "general":
+            table.notes.append(
+                f"{first} was read as in the paper: entry (i, j) means that j affects i. "
+                "Use --src row --dst column if i affects j."
+            )
+    kept = needed_positions(names, Request(request.label, table.ends or request.wanted), needed)
+    table.kinds = [pa.string() if index in kept else None for index in range(len(names))]
+    table.rows = files.flat_map(partial(_read_piece, request, dialect, root, constants, sorted(kept), budget))
+    return table
+
+
+def _read_piece(
+    request: Request,
+    dialect: Dialect,
+    root: str,
+    constants: list[str],
+    kept: list[int],
+    budget: int | None,
+    file: File,
+) -> Iterator[pa.Table]:
+    """The `kept` columns of one file or span, in the order of the first file's."""
+    expected, values, read = list(map(loose, dialect.names)), partition_values(file["path"], root), 0
+    for names, rows in read_text(file, request, file.get("span")):
+        found, columns = list(map(loose, names)), rows.columns
+        if found != expected:
+            # JSON leaves out a null, so a whole part may lack a column.
+            if dialect.delimiter != JSON_LINES and (
+                sorted(found) != sorted(expected) or len(set(found)) < len(found)
+            ):
+                raise InputError(
+                    f"{file['path']} has the columns {names}, but the files beside it have {dialect.names}."
+                )
+            by_name = dict(zip(found, columns, strict=True))
+            columns = [by_name.get(name, pa.nulls(len(rows), pa.string())) for name in expected]
+        columns += [pa.repeat(values.get(name, ""), len(rows)) for name in constants]
+        read += rows.nbytes - 4 * rows.num_columns * len(rows)
+        if budget is not None and read > budget:
+            raise InputError(
+                f"{file['path']} unpacks to more than fits in memory. Use {option('engine', 'spark')}."
+            )
+        yield pa.table({f"c{index}": columns[index] for index in kept})
+    if not read:  # a file with only its header still has its columns
+        yield pa.schema({f"c{index}": pa.string() for index in kept}).empty_table()
