@@ -90,7 +90,8 @@ def estimate_cautions(
         yield (
             f"The graph has {pairs:,} pairs of dependent units, more than max_pairs "
             f"({options.max_pairs:,}), so the "
-            "interval falls back from `robust` to `exposure`, which needs no pairs."
+            "interval falls back from `robust` to `exposure`, which needs no pairs and can be a "
+            "little too narrow where hubs dominate."
         )
     if any(
         e.spread and e.spread.aronow_samii is not None and not math.isfinite(e.spread.aronow_samii)

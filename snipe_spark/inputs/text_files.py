@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterator
-from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -55,7 +54,9 @@ def remote_text(path: str, request: Request, engine: SparkEngine, needed: Collec
 
     def described(file: File) -> dict[str, Any]:
         dialect, _ = describe(file, request)
-        return asdict(dialect) if dialect else {}
+        return (
+            vars(dialect) if dialect else {}
+        )  # not asdict, which finds no fields after Spark 3.5's pickling
 
     found = files(listing.where(listing["path"] == first)).reduce(described)
     return _text_table(

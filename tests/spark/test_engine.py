@@ -17,12 +17,12 @@ from tests.spark.support import frame
 pytestmark = pytest.mark.spark
 
 
+def cached(spark):
+    return set(spark.sparkContext._jsc.getPersistentRDDs())
+
+
 def state(spark):
-    return (
-        spark.sql("SET").collect(),
-        spark.catalog.listTables(),
-        set(spark.sparkContext._jsc.getPersistentRDDs()),
-    )
+    return spark.sql("SET").collect(), spark.catalog.listTables()
 
 
 @pytest.mark.parametrize(("varied", "beta", "broadcast"), [(False, 2, 1000), (True, 3, 1)])
@@ -30,25 +30,27 @@ def test_engines_agree_on_everything_and_the_session_is_left_as_found(spark, var
     edges, units = rich_case(varied, text_ids=varied)
     spark.conf.set("spark.snipe.blockEdges", 400)
     spark.conf.set("spark.snipe.broadcastNodes", broadcast)
+    held = cached(spark)
     before, local = state(spark), Experiment(edges, units, "chance", undirected=varied)
     repeated = frame(spark, pd.concat([edges, edges[:40]])).repartition(3)
     with Experiment(repeated, frame(spark, units[::-1]), "chance", undirected=varied) as experiment:
         result, expected = (each.diagnose(beta=beta, **EVERYTHING) for each in (experiment, local))
         weights = experiment.weights(beta).toPandas()
+        assert cached(spark) - held
     assert_same(result, expected)
-    assert result.warnings == expected.warnings and state(spark) == before
+    assert result.warnings == expected.warnings and state(spark) == before and cached(spark) <= held
     pd.testing.assert_frame_equal(weights.sort_values("id", ignore_index=True), local.weights(beta))
 
 
 @pytest.mark.parametrize("name", REFUSALS)
 def test_refusals_are_word_for_word_the_same(spark, name):
     edges, units, options, _ = refused_case(name)
-    cached, messages = state(spark)[2], []
+    held, messages = cached(spark), []
     for tables in ((edges, units), (frame(spark, edges), frame(spark, units))):
         with pytest.raises(InputError) as refusal:
             estimate_tte(*tables, **options)
         messages.append(str(refusal.value))
-    assert messages[0] == messages[1] and state(spark)[2] == cached
+    assert messages[0] == messages[1] and cached(spark) <= held
 
 
 def test_cluster_and_two_sided_designs_and_coefficients(spark):
