@@ -97,6 +97,8 @@ def worker_pool() -> Pool:
     """One thread a process: the matrices are too small to share out, and the processes fill the cores."""
     environment = dict(os.environ)
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    # glibc would hand each batch's arrays back to the system and fault them in again, a third of the time.
+    os.environ.update(MALLOC_MMAP_THRESHOLD_=str(1 << 30), MALLOC_TRIM_THRESHOLD_=str(1 << 30))
     interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # inherited, so Ctrl-C is this process's alone
     try:
         return multiprocessing.get_context("spawn").Pool(min(os.cpu_count() or 1, 16))
