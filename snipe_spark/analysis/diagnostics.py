@@ -24,6 +24,7 @@ from snipe_spark.stats.variance import PLAIN_ONLY, critical_value, degrees_of_fr
 from snipe_spark.stats.weights import Weight
 
 ALPHA = 0.05
+_REDRAW_ALPHA = 0.005  # 200 redraws measure a rate only roughly
 
 
 class Diagnosis:
@@ -212,11 +213,11 @@ def _redraws(name: str, estimate: Estimate) -> Check:
         f"With the assignment drawn again {REDRAWS} times, {alarms / REDRAWS:.1%} of tests found a false "
         f"effect; {ALPHA:.0%} is expected."
     )
-    if p < ALPHA / 2:
+    if p < _REDRAW_ALPHA:
         message += (
             " The outcome is too rare or too skewed for a normal approximation: treat a borderline "
             "result with care."
         )
     return Check(
-        "a-a-test", name, _status(p < ALPHA / 2), message, p, [{"redraws": REDRAWS, "false_alarms": alarms}]
+        "a-a-test", name, _status(p < _REDRAW_ALPHA), message, p, [{"redraws": REDRAWS, "false_alarms": alarms}]
     )

@@ -68,7 +68,7 @@ class Plan:
                 )
             axes.axhline(abs(self.settings["effect"]), color=GREY, linewidth=1, label="effect sought")
             axes.set(xlabel="Probability of treatment", ylabel="Minimum detectable effect", yscale="log")
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
             axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axes.yaxis.set_minor_formatter(NullFormatter())
             axes.legend(frameon=False, fontsize=9)
