@@ -219,5 +219,10 @@ def _redraws(name: str, estimate: Estimate) -> Check:
             "result with care."
         )
     return Check(
-        "a-a-test", name, _status(p < _REDRAW_ALPHA), message, p, [{"redraws": REDRAWS, "false_alarms": alarms}]
+        "a-a-test",
+        name,
+        _status(p < _REDRAW_ALPHA),
+        message,
+        p,
+        [{"redraws": REDRAWS, "false_alarms": alarms}],
     )

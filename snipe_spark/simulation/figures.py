@@ -50,6 +50,7 @@ def sweep_figure(records: list[dict[str, Any]], quantity: str) -> Figure:
                     f"{key} = {value:g}" for key, value in FIGURE_CENTRE._asdict().items() if key != sweep
                 )
                 axes.set(xlabel=label, **({"ylim": (-1, 0.75)} if quantity == "bias" else {"yscale": "log"}))
+                axes.yaxis.set_major_formatter("{x:g}")
                 axes.set_title(f"β = {beta}, {fixed}", fontsize=10.5, color=GREY)
             panels[0].set_ylabel("Relative bias" if quantity == "bias" else "Relative mean squared error")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)

@@ -8,6 +8,7 @@ import os
 import signal
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from multiprocessing.pool import Pool
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from snipe_spark.simulation import published
 from snipe_spark.simulation.batch import Assignments, PreparedGraph
 from snipe_spark.simulation.outcomes import PaperModel, erdos_renyi
 from snipe_spark.simulation.published import Setting
-from snipe_spark.stats.overlaps import overlaps
+from snipe_spark.stats.overlaps import Overlap, overlaps
 from snipe_spark.stats.pairs import Side, pair_sums
 from snipe_spark.stats.products import Array, log_probability
 from snipe_spark.stats.variance import theorem_bound
@@ -29,6 +30,9 @@ _BATCH_CELLS = 150_000  # units × assignments: few enough to stay in the cache
 Draws = dict[
     tuple[str, Setting, int, str], list[Array]
 ]  # by part, setting, β and quantity: one array a graph
+
+Outcomes = dict[int, list[Array]]  # by β, one array for each r
+Found = Iterator[tuple[int, str, Array]]  # β, quantity, assignments × r
 
 
 class Task(NamedTuple):
@@ -44,45 +48,48 @@ def _run(task: Task) -> dict[tuple[str, Setting, int, str], Array]:
     rng = np.random.default_rng([task.seed, task.part == "table", task.n, task.graph])
     graph = erdos_renyi(task.n, published.DEGREE, rng)
     prepared, model = PreparedGraph(graph), PaperModel(graph, rng)
-    shared = list(overlaps(graph)) if task.part == "table" else []
+    measure = partial(_variances, list(overlaps(graph))) if task.part == "table" else _relative_errors
+    batches = min(task.assignments, -(-task.assignments * task.n // _BATCH_CELLS))
     drawn = defaultdict(list)
     for p, ratios in task.ratios.items():
-        for batch in np.array_split(
-            np.arange(task.assignments), min(task.assignments, -(-task.assignments * task.n // _BATCH_CELLS))
-        ):
+        for batch in np.array_split(np.arange(task.assignments), batches):
             z = (rng.random((task.n, len(batch))) < p).astype(float)
-            assignments, exposure = Assignments(prepared, z, p, max(BETAS)), model.exposure(z)
-            for beta in BETAS:
-                outcomes = [model.outcomes(exposure, r, beta) for r in ratios]
-                found = assignments.snipe(outcomes, beta)
-                if task.part == "figure":
-                    truth = np.array([model.effect(r, beta) for r in ratios])
-                    found = {
-                        name: values / truth - 1
-                        for name, values in (found | assignments.baselines(outcomes, beta)).items()
-                    }
-                else:
-                    terms = np.array(outcomes).T * assignments.weights(beta).T[:, :, None]
-                    sums = (
-                        pair_sums(Side(graph, x[:, :0], x), None, log_probability(one, p), shared)
-                        for x, one in zip(terms, z.T, strict=True)
-                    )
-                    found["estimate"] = np.array([each["aronow_samii"] for each in sums]) / task.n**2
-                    degrees = int(prepared.degree.max()), int(np.diff(prepared.transposed.indptr).max())
-                    found["bound"] = np.array(
-                        [
-                            [
-                                theorem_bound(
-                                    task.n, *degrees, model.launched(r, beta).max(), beta, p * (1 - p)
-                                )
-                                for r in ratios
-                            ]
-                        ]
-                    )
-                for name, values in found.items():
-                    for r, column in zip(ratios, values.T, strict=True):
-                        drawn[task.part, Setting(task.n, p, r), beta, name].append(column)
+            exposure = model.exposure(z)
+            outcomes = {beta: [model.outcomes(exposure, r, beta) for r in ratios] for beta in BETAS}
+            for beta, name, values in measure(
+                Assignments(prepared, z, p, max(BETAS)), model, ratios, outcomes
+            ):
+                for r, column in zip(ratios, values.T, strict=True):
+                    drawn[task.part, Setting(task.n, p, r), beta, name].append(column)
     return {key: np.concatenate(parts) for key, parts in drawn.items()}
+
+
+def _relative_errors(batch: Assignments, model: PaperModel, ratios: list[float], outcomes: Outcomes) -> Found:
+    for beta, y in outcomes.items():
+        truth = np.array([model.effect(r, beta) for r in ratios])
+        for name, values in (batch.snipe(y, beta) | batch.baselines(y, beta)).items():
+            yield beta, name, values / truth - 1
+
+
+def _variances(
+    shared: list[Overlap], batch: Assignments, model: PaperModel, ratios: list[float], outcomes: Outcomes
+) -> Found:
+    prepared, p, n = batch.prepared, batch.p, len(batch.z)
+    degrees = int(prepared.degree.max()), int(np.diff(prepared.transposed.indptr).max())
+    # Most of the paper's estimator does not depend on the outcome, so every β and r shares one call.
+    terms = np.array([y * batch.weights(beta) for beta, each in outcomes.items() for y in each]).T
+    sums = [
+        pair_sums(Side(prepared.graph, x[:, :0], x), None, log_probability(z, p), shared)["aronow_samii"]
+        for x, z in zip(terms, batch.z.T, strict=True)
+    ]
+    for (beta, y), estimates in zip(
+        outcomes.items(), np.hsplit(np.array(sums) / n**2, len(outcomes)), strict=True
+    ):
+        bounds = [
+            theorem_bound(n, *degrees, model.launched(r, beta).max(), beta, p * (1 - p)) for r in ratios
+        ]
+        found = batch.snipe(y, beta) | {"estimate": estimates, "bound": np.array([bounds])}
+        yield from ((beta, name, values) for name, values in found.items())
 
 
 def _tasks(part: str, settings: set[Setting], graphs: int, assignments: int, seed: int) -> Iterator[Task]:
