@@ -40,6 +40,7 @@ class Dialect:
     comments: bool = False  # rows start with numbers, so any line that starts with # or % is a comment
     matrix: str | None = None  # Matrix Market: "general" or "symmetric"
     rows: int | None = None  # how many the file says that it has
+    splittable: bool = False  # ranges of its bytes can be read apart
     marks: list[str | None] = field(default_factory=list)  # each column's decimal mark, where known
     notes: list[str] = field(default_factory=list)
 

@@ -20,7 +20,7 @@ from snipe_spark.errors import InputError, option
 from snipe_spark.inputs.workbook import workbook_as_text
 from snipe_spark.limits import MAX_LINE_BYTES
 
-File = dict[str, Any]  # "path", and "content" where Spark has fetched the bytes
+File = dict[str, Any]  # "path"; on Spark also a "span" of its bytes, or its fetched "content"
 CHUNK_BYTES = 16 << 20
 
 _MARKS = (

@@ -35,8 +35,8 @@ from snipe_spark.limits import MAX_LINE_BYTES
 _SAMPLE_BYTES = 1 << 18
 
 
-def describe(file: File, request: Request, first_row: bool = True) -> tuple[Dialect | None, bool]:
-    """The file's dialect (None if it is empty), and whether ranges of its bytes can be read apart."""
+def describe(file: File, request: Request) -> Dialect | None:
+    """The file's dialect; None if it is empty."""
     path = file["path"]
     with opened(file, request.wanted) as (stream, packing):
         head = stream.read(_SAMPLE_BYTES)
@@ -44,23 +44,26 @@ def describe(file: File, request: Request, first_row: bool = True) -> tuple[Dial
     sample = next(chunks(start, path, request.encoding, _SAMPLE_BYTES), b"")
     dialect = sniff(sample.decode(), path, request)
     if dialect is None:
-        return None, False
+        return None
     if packing == "workbook" and not request.decimal:
         dialect.marks = [mark or "point" for mark in dialect.marks]
-    if first_row and not dialect.header and request.first_edge_row == "auto":
+    if not _past_header(file) and not dialect.header and request.first_edge_row == "auto":
         _skip_counts(file, request, dialect, sample, whole=len(head) < _SAMPLE_BYTES, packing=packing)
     one_byte = not (wide_encoding(head) or request.encoding)
     unquoted = b'"' not in sample or dialect.delimiter == JSON_LINES
-    return dialect, packing == "plain" and one_byte and unquoted and b"\n" in head and dialect.rows is None
+    lines_apart = one_byte and unquoted and b"\n" in head
+    return replace(dialect, splittable=packing == "plain" and lines_apart and dialect.rows is None)
+
+
+def _past_header(file: File) -> bool:
+    return "span" in file and file["span"][0] > 0
 
 
 def _skip_counts(
     file: File, request: Request, dialect: Dialect, sample: bytes, whole: bool, packing: str
 ) -> None:
-    path, first = (
-        file["path"],
-        cells(sample.split(b"\n")[min(dialect.skip, sample.count(b"\n"))].decode(), dialect.delimiter),
-    )
+    path = file["path"]
+    first = cells(sample.split(b"\n")[min(dialect.skip, sample.count(b"\n"))].decode(), dialect.delimiter)
     claimed = claimed_counts(first)
     size = len(file["content"]) if "content" in file else os.path.getsize(path)
     lines = size * sample.count(b"\n") / len(sample)
@@ -76,20 +79,16 @@ def _skip_counts(
             )
 
 
-def read_text(
-    file: File, request: Request, span: tuple[int, int] | None = None
-) -> Iterator[tuple[list[str], pa.Table]]:
-    """Names and rows of the lines that start within `span`. An unsplittable file is all in its first span."""
-    past_header = bool(span and span[0])
-    dialect, splittable = describe(file, request, first_row=not past_header)
-    if dialect is None or (past_header and not splittable):
+def read_text(file: File, request: Request, dialect: Dialect) -> Iterator[pa.Table]:
+    """The rows of the lines that start within the file's span. An unsplittable file is all in its first."""
+    past_header, count = _past_header(file), 0
+    if past_header and not dialect.splittable:
         return
     with opened(file, request.wanted) as (stream, _):
-        part = _lines_within(stream, *span) if span and splittable else stream
-        count = 0
+        part = _lines_within(stream, *file["span"]) if "span" in file and dialect.splittable else stream
         for rows in _parse(chunks(part, file["path"], request.encoding), dialect, file["path"], past_header):
             count += len(rows)
-            yield dialect.names, _matrix_entries(rows, dialect) if dialect.matrix else rows
+            yield _matrix_entries(rows, dialect) if dialect.matrix else rows
     if dialect.rows not in (None, count):
         raise InputError(f"{file['path']} says that it has {dialect.rows:,} entries, but has {count:,}.")
 

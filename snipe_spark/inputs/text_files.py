@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator
-from functools import partial
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -53,10 +53,9 @@ def remote_text(path: str, request: Request, engine: SparkEngine, needed: Collec
         return engine.from_frame(frame.select("path", "content")).flat_map(lambda rows: rows.to_pylist())
 
     def described(file: File) -> dict[str, Any]:
-        dialect, _ = describe(file, request)
-        return (
-            vars(dialect) if dialect else {}
-        )  # not asdict, which finds no fields after Spark 3.5's pickling
+        dialect = describe(file, request)
+        # Not asdict, which finds no fields after Spark 3.5's pickling.
+        return vars(dialect) if dialect else {}
 
     found = files(listing.where(listing["path"] == first)).reduce(described)
     return _text_table(
@@ -73,7 +72,7 @@ def local_text(location: Location, request: Request, engine: Engine, needed: Col
             for path in location.files
             for start in range(0, os.path.getsize(path), SPAN_BYTES)
         ]
-    dialect, _ = describe({"path": first}, request)
+    dialect = describe({"path": first}, request)
     budget = memory_available() // BYTES_PER_TEXT_BYTE if engine.name == "local" else None
     table = _text_table(
         engine.dataset(pieces), dialect, first, location.path, location.text_bytes(), request, needed, budget
@@ -115,39 +114,56 @@ def _text_table(
             )
     kept = needed_positions(names, Request(request.label, table.ends or request.wanted), needed)
     table.kinds = [pa.string() if index in kept else None for index in range(len(names))]
-    table.rows = files.flat_map(partial(_read_piece, request, dialect, root, constants, sorted(kept), budget))
+    table.rows = files.flat_map(_Reader(request, dialect, first, root, constants, sorted(kept), budget).rows)
     return table
 
 
-def _read_piece(
-    request: Request,
-    dialect: Dialect,
-    root: str,
-    constants: list[str],
-    kept: list[int],
-    budget: int | None,
-    file: File,
-) -> Iterator[pa.Table]:
-    """The `kept` columns of one file or span, in the order of the first file's."""
-    expected, values, read = list(map(loose, dialect.names)), partition_values(file["path"], root), 0
-    for names, rows in read_text(file, request, file.get("span")):
-        found, columns = list(map(loose, names)), rows.columns
-        if found != expected:
-            # JSON leaves out a null, so a whole part may lack a column.
-            if dialect.delimiter != JSON_LINES and (
-                sorted(found) != sorted(expected) or len(set(found)) < len(found)
-            ):
+@dataclass(frozen=True)
+class _Reader:
+    request: Request
+    dialect: Dialect
+    described: str  # the file whose dialect that is
+    root: str
+    constants: list[str]  # the columns that a partitioned folder keeps in its paths
+    kept: list[int]
+    budget: int | None  # in bytes
+
+    def rows(self, file: File) -> Iterator[pa.Table]:
+        """The kept columns of one file or span, in the order of the described file's."""
+        path, read = file["path"], 0
+        own = self.dialect if path == self.described else self._dialect_of(file)
+        if own is None:
+            return
+        values = partition_values(path, self.root)
+        for rows in read_text(file, self.request, own):
+            columns = [rows.column(position) for position in self._order(own, path)]
+            columns += [pa.repeat(values.get(name, ""), len(rows)) for name in self.constants]
+            read += rows.nbytes - 4 * rows.num_columns * len(rows)
+            if self.budget is not None and read > self.budget:
                 raise InputError(
-                    f"{file['path']} has the columns {names}, but the files beside it have {dialect.names}."
+                    f"{path} unpacks to more than fits in memory. Use {option('engine', 'spark')}."
                 )
-            by_name = dict(zip(found, columns, strict=True))
-            columns = [by_name.get(name, pa.nulls(len(rows), pa.string())) for name in expected]
-        columns += [pa.repeat(values.get(name, ""), len(rows)) for name in constants]
-        read += rows.nbytes - 4 * rows.num_columns * len(rows)
-        if budget is not None and read > budget:
+            yield pa.table({f"c{index}": columns[index] for index in self.kept})
+        if not read:  # a file with only its header still has its columns
+            yield pa.schema({f"c{index}": pa.string() for index in self.kept}).empty_table()
+
+    def _dialect_of(self, file: File) -> Dialect | None:
+        own = describe(file, self.request)
+        if own and own.delimiter == self.dialect.delimiter == JSON_LINES:
+            # JSON leaves out a null, so a column may first show past the lines that were sampled, or never.
+            spelled = {loose(name): name for name in own.names}
+            own.names = [
+                name if name in own.names else spelled.get(loose(name), name) for name in self.dialect.names
+            ]
+        return own
+
+    def _order(self, own: Dialect, path: str) -> Sequence[int]:
+        """Where each of the table's columns stands in one of its files."""
+        expected, found = (list(map(loose, each.names)) for each in (self.dialect, own))
+        if found == expected:
+            return range(len(found))
+        if sorted(found) != sorted(expected) or len(set(found)) < len(found):
             raise InputError(
-                f"{file['path']} unpacks to more than fits in memory. Use {option('engine', 'spark')}."
+                f"{path} has the columns {own.names}, but the files beside it have {self.dialect.names}."
             )
-        yield pa.table({f"c{index}": columns[index] for index in kept})
-    if not read:  # a file with only its header still has its columns
-        yield pa.schema({f"c{index}": pa.string() for index in kept}).empty_table()
+        return [found.index(name) for name in expected]

@@ -1,6 +1,7 @@
 import csv
 import gzip
 import io
+import json
 
 import pandas as pd
 import pyarrow as pa
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from snipe_spark import InputError, estimate_tte
 from snipe_spark.inputs.dialect import Request
 from snipe_spark.inputs.streams import chunks
-from snipe_spark.inputs.text import read_text
+from snipe_spark.inputs.text import describe, read_text
 from snipe_spark.inputs.values import labels, numbers
 from tests.cases import assert_same
 from tests.savings import BOTH, EDGES, EDGES_ONLY, UNITS, save
@@ -80,6 +81,15 @@ def test_folders_and_globs(tmp_path, kind):
     for index, part in enumerate([EDGES[:50], EDGES[:0], EDGES[50:][["dst", "src"]]]):
         getattr(part, f"to_{kind}")(tmp_path / f"e{index}.{kind}", index=False)
     assert_same(estimate_tte(tmp_path / f"e*.{kind}", f"file://{tmp_path}/units", 0.3, by="region"), CLEAN)
+
+
+def test_a_json_part_whose_first_lines_leave_out_a_column(tmp_path, monkeypatch):
+    monkeypatch.setattr("snipe_spark.inputs.text._SAMPLE_BYTES", 500)
+    units = UNITS.assign(outcome=UNITS["outcome"].mask(UNITS.index < 15))
+    lines = [json.dumps(row.dropna().to_dict()) + "\n" for _, row in units.iterrows()]
+    for name, part in (("u0.json", lines[:25]), ("u1.json", lines[25:])):
+        save(tmp_path, name, "".join(part))
+    assert_same(*(estimate_tte(EDGES, u, 0.3, missing_outcome="zero") for u in (tmp_path / "u*", units)))
 
 
 @pytest.mark.parametrize(
@@ -159,9 +169,8 @@ def test_a_label_typed_in_two_ways_is_pointed_out():
         EDGES, UNITS.assign(region=UNITS["region"].mask(UNITS.index == 0, "SOUTH")), 0.3, by="region"
     )
     assert "both 'SOUTH' and 'south'" in result.warnings[0]
-    assert (result.rows[3].segment, result.rows[3].estimate) == ("SOUTH", None) and "too few" in result.rows[
-        3
-    ].note
+    row = result.rows[3]
+    assert (row.segment, row.estimate) == ("SOUTH", None) and "too few" in row.note
 
 
 def test_ids_that_excel_has_rounded(tmp_path):
@@ -182,11 +191,10 @@ def test_files_too_large_for_memory_are_refused_before_reading(tmp_path, monkeyp
         estimate_tte(save(tmp_path, "e", gzip.compress(b"src,dst\n" + b"100,101\n" * 50_000)), UNITS, 0.3)
 
 
-def read_back(content, spans=(None,)):
-    request = Request("units", ("id", "treatment", "outcome"))
-    tables = [
-        rows for span in spans for _, rows in read_text({"path": "t", "content": content}, request, span)
-    ]
+def read_back(content, spans=None):
+    file, request = {"path": "t", "content": content}, Request("units", ("id", "treatment", "outcome"))
+    pieces, dialect = [file | {"span": span} for span in spans] if spans else [file], describe(file, request)
+    tables = [rows for piece in pieces for rows in read_text(piece, request, dialect)]
     return [list(row.values()) for table in tables for row in table.to_pylist()]
 
 
