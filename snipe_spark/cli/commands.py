@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from contextlib import ExitStack
 from typing import Any
 
 import pyarrow as pa
@@ -43,20 +44,19 @@ def estimate(given: Given) -> str:
     diagnose, coefficients_path = given.pop("diagnose", False), given.pop("coefficients", None)
     if coefficients_path:
         check_new(coefficients_path)
-    with SingleRun(**given) as experiment:
+        if folder and folder.holds(coefficients_path):
+            raise InputError(f"{folder.path} is written whole. Name a place outside it for --coefficients.")
+    with SingleRun(**given) as experiment, ExitStack() as drafts:
         result, illustrations = experiment.run(diagnose=diagnose, report=folder is not None)
-        if coefficients_path:
-            write_table(experiment.coefficients(), coefficients_path)
-    if folder:
-        from snipe_spark.output.report import report_html
+        if folder:
+            from snipe_spark.output.report import report_html
 
-        folder.write(
-            {
-                "result.json": result.to_json().encode(),
-                "result.csv": result_csv(result),
-                "report.html": report_html(result, illustrations),
-            }
-        )
+            draft = drafts.enter_context(folder.draft())
+            draft.write("result.json", result.to_json().encode())
+            draft.write("result.csv", result_csv(result))
+            draft.write("report.html", report_html(result, illustrations))
+        if coefficients_path:  # while the folder is a draft, so that a failure in either leaves neither
+            write_table(experiment.coefficients(), coefficients_path)
     return result.to_json() if as_json else str(result)
 
 
@@ -80,11 +80,8 @@ def plan(given: Given) -> str:
 
 def assign(given: Given) -> str:
     _require(given, "salt")
-    path, salt, tables = (
-        given.pop("output", None),
-        given.pop("salt"),
-        {name: given.pop(name, None) for name in ("edges", "units")},
-    )
+    path, salt = given.pop("output", None), given.pop("salt")
+    tables = {name: given.pop(name, None) for name in ("edges", "units")}
     clustering = given.pop("find_clusters", False), given.pop("max_cluster_size", None)
     if path:
         check_new(path)
@@ -101,11 +98,8 @@ def assign(given: Given) -> str:
 
 def simulate(given: Given) -> str:
     _require(given, "output")
-    (folder, as_json), kind, on = (
-        _output(given, *generate.FILES),
-        given.pop("format", "csv"),
-        given.pop("engine", "local"),
-    )
+    folder, as_json = _output(given, *generate.FILES)
+    kind, on = given.pop("format", "csv"), given.pop("engine", "local")
     assert folder
     scenario = generate.Scenario(**given)
     truth = generate.simulate(scenario, spark_engine() if on == "spark" else LocalEngine(), folder, kind)

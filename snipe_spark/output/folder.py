@@ -33,6 +33,11 @@ class Folder:
                 )
         self._may_replace()
 
+    def holds(self, path: str) -> bool:
+        if self.local and (local := local_path(path)):
+            return Path(local).resolve().is_relative_to(self.local)
+        return path.startswith(self.path.rstrip("/") + "/")
+
     def _may_replace(self) -> bool:
         """Whether an earlier output stands there. Raises if anything does that must stay."""
         place = _Local(self.local) if self.local else _Hadoop(self.path)

@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -63,11 +64,24 @@ def test_a_flag_beats_the_config_file(snipe, tmp_path):
 
 @pytest.mark.parametrize(
     "flags",
-    [DATA, "--edges nothing.csv --units units.csv --p 0.3", "--p 0.3", f"{DATA} --p 0.3 --outcome region"],
+    [
+        DATA,
+        "--edges nothing.csv --units units.csv --p 0.3",
+        "--p 0.3",
+        f"{DATA} --p 0.3 --outcome region",
+        f"{DATA} --p 0.3 --coefficients out/c.csv",
+    ],
 )
 def test_a_refusal_is_a_message_and_leaves_no_output(snipe, tmp_path, flags):
     status, out, err = snipe(f"estimate {flags} --json --output out")
     assert (status, out) == (2, "") and "error: " in err and "Traceback" not in err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["edges.csv", "units.csv"]
+
+
+@pytest.mark.parametrize("step", ["result_csv", "write_table"])
+def test_the_folder_and_the_coefficients_fail_together(snipe, tmp_path, monkeypatch, step):
+    monkeypatch.setattr(f"snipe_spark.cli.commands.{step}", Mock(side_effect=OSError("No space left")))
+    assert snipe(f"estimate {DATA} --p 0.3 --output out --coefficients c.csv")[0] == 1
     assert sorted(path.name for path in tmp_path.iterdir()) == ["edges.csv", "units.csv"]
 
 
