@@ -12,14 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, identity
 
-from benchmarks.replay import Replay, in_parallel, load_graph, short_name
+from benchmarks.replay import DESIGNS, Replay, in_parallel, load_graph, short_name
 from snipe_spark import Experiment, assign, estimate_tte, plan
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.targets import Target, targets_for
 from snipe_spark.simulation.generate import Scenario
 from snipe_spark.simulation.outcomes import ProductMetric, without_loops
-
-DESIGNS = ((1, 0.5), (1, 0.2), (2, 0.3))
 
 
 def null(name: str, beta: int, p: float, assignments: int) -> list[dict[str, Any]]:

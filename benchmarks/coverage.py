@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from benchmarks.replay import GENERATED, Replay, in_parallel, load_graph, short_name
+from benchmarks.replay import DESIGNS, GENERATED, Replay, in_parallel, load_graph, short_name
 from snipe_spark.analysis.cautions import is_concentrated
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.targets import Target, targets_for
@@ -24,7 +24,6 @@ from snipe_spark.stats.products import Array, products_from_counts
 from snipe_spark.stats.variance import critical_value
 from snipe_spark.stats.weights import Neighbourhoods
 
-DESIGNS = ((1, 0.5), (1, 0.2), (2, 0.3))
 OUTCOMES = ("paper", "product", "shared noise", "rare", "revenue")
 VARIANCES = ("robust", "exposure", "neighborhood", "score", "conservative")
 
@@ -45,7 +44,7 @@ def outcome_models(graph: csr_array, beta: int, rng: np.random.Generator) -> Cal
     def outcomes(z: Array) -> list[Array]:
         share = others @ z / np.maximum(neighbours, 1)
         return [
-            paper.outcomes(paper.exposure(z[:, None]), 2, beta)[:, 0],
+            paper.outcomes(paper.exposure(z), 2, beta),
             product.outcomes(z, share, beta),
             shared.outcomes(z, share, beta),
             (propensity < 0.02 + 0.01 * z[persuader]).astype(float),

@@ -26,6 +26,7 @@ from snipe_spark.simulation.reproduce import worker_pool
 from snipe_spark.stats.overlaps import overlaps
 from snipe_spark.stats.products import Array
 
+DESIGNS = ((1, 0.5), (1, 0.2), (2, 0.3))  # β and p
 GENERATED = ("erdos-renyi", "power-law")
 logging.getLogger("snipe_spark").setLevel(logging.ERROR)
 

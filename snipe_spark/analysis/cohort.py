@@ -25,8 +25,9 @@ Piece = dict[str, Any]
 
 
 class CohortModel:
-    def __init__(self, cohort: Cohort, targets: Sequence[Target], columns: Columns):
+    def __init__(self, cohort: Cohort, targets: Sequence[Target], columns: Columns, one_p: bool):
         self.cohort, self.targets, self.shared = cohort, list(targets), columns.shared
+        self.one_p = one_p
         self.exposure = list(range(columns.controls, columns.shared))
         self.parts = list(dict.fromkeys((c, t.adjusted) for t in targets for c in t.components))
         self.weights = list(dict.fromkeys(component.weight for component, _ in self.parts))
@@ -45,9 +46,13 @@ class CohortModel:
         weighted = np.array([weight @ matrix for weight in self._unit_weights(hoods, rows)])
         return {"units": len(matrix), "columns": matrix.sum(axis=0), "weighted": weighted}
 
+    def _slope(self, piece: Piece, weight: Weight, z: Array, p: Array) -> Any:
+        terms = slope_terms(weight, z, p, one_p=self.one_p)
+        return sum(np.reshape(by, (-1, 1)) * piece["moments"][moment] for moment, by in terms.items())
+
     def source_sums(self, piece: Piece) -> Summary:
         z, p = _design(piece)
-        scores = (xi(z, p)[:, None] * _slope(piece, fit, z, p) for fit in self.fits)
+        scores = (xi(z, p)[:, None] * self._slope(piece, fit, z, p) for fit in self.fits)
         degree = piece["degree"]
         return {
             "gram": np.array([score.T @ score for score in scores]),
@@ -106,10 +111,10 @@ class CohortModel:
         z, p = _design(piece)
         signal, reach = xi(z, p)[:, None], piece["moments"][LEVEL]
         slope, explained, correction = np.empty((3, len(self.parts), len(z)))
-        slopes = {fit: _slope(piece, fit, z, p) for fit in self.fits}
+        slopes = {fit: self._slope(piece, fit, z, p) for fit in self.fits}
         for weight in self.weights:
             using = [j for j, (component, _) in enumerate(self.parts) if component.weight == weight]
-            columns = slopes[weight] if weight in slopes else _slope(piece, weight, z, p)
+            columns = slopes[weight] if weight in slopes else self._slope(piece, weight, z, p)
             slope[using], explained[using] = (
                 self.slope[:, using].T @ columns.T,
                 self.explained[:, using].T @ columns.T,
@@ -158,12 +163,6 @@ class CohortModel:
 
 def _design(piece: Piece) -> tuple[Array, Array]:
     return np.asarray(piece["sources"]["z"], dtype=float), np.asarray(piece["sources"]["p"])
-
-
-def _slope(piece: Piece, weight: Weight, z: Array, p: Array) -> Any:
-    return sum(
-        np.reshape(by, (-1, 1)) * piece["moments"][moment] for moment, by in slope_terms(weight, z, p).items()
-    )
 
 
 def _squares(rows: Array) -> Array:

@@ -70,10 +70,11 @@ def estimate_all(
     for target in dict.fromkeys(targets):
         outcomes = [c.column - columns.shared for c in target.components if c.column >= columns.shared]
         groups[cohort_of(outcomes or [0], target.segment, columns)].append(target)
-    models = [CohortModel(cohort, group, columns) for cohort, group in groups.items()]
+    one_p = network.p is not None
+    models = [CohortModel(cohort, group, columns, one_p) for cohort, group in groups.items()]
     weights = [weight for model in models for weight in model.weights + model.fits]
     reader = _BlockReader(columns, network.p, max(weight.order for weight in weights))
-    moments = moments_of(weights)
+    moments = moments_of(weights, one_p=one_p)
 
     log.info("Weighting the outcomes")
     units = network.blocks.reduce(partial(reader.unit_sums, models))

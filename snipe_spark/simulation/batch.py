@@ -1,13 +1,14 @@
-"""Every estimator on one prepared graph, for many assignments at once. Arrays are units × assignments."""
+"""Every estimator on one prepared graph, for many assignments at once. Arrays are assignments × units."""
 
 from __future__ import annotations
 
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from snipe_spark.analysis.columns import graph_controls
+from snipe_spark.simulation.outcomes import each_times
 from snipe_spark.stats.adjustment import regress
 from snipe_spark.stats.baselines import (
     arm_sums,
@@ -29,52 +30,55 @@ class PreparedGraph:
         self.graph, self.transposed = graph, csr_array(graph.T)
         self.degree = np.diff(graph.indptr).astype(float)
         self.controls = np.array(graph_controls(self.degree, self.degree.mean()))
-        self.control_reach = self.transposed @ self.controls.T
+        self.control_reach = each_times(self.transposed, self.controls)
 
 
 class Assignments:
+    """Its methods take outcomes as assignments × outcomes × units, and estimate assignments × outcomes."""
+
     def __init__(self, prepared: PreparedGraph, z: Array, p: float, beta: int):
         self.prepared, self.z, self.p = prepared, z, p
-        self.treated = prepared.graph @ z
+        self.treated = each_times(prepared.graph, z)
         self.hoods = Neighbourhoods(
-            partial(products_from_counts, self.treated, prepared.degree[:, None], p, beta=beta)
+            partial(products_from_counts, self.treated, prepared.degree, p, beta=beta)
         )
 
     def weights(self, beta: int) -> Array:
         return self.hoods.weight(total_effect(beta))
 
-    def snipe(self, outcomes: list[Array], beta: int) -> dict[str, Array]:
-        """Each estimator's estimates, as assignments × outcomes."""
-        prepared, weights, signal = self.prepared, self.weights(beta), xi(self.z, self.p)
+    def snipe(self, outcomes: Array, beta: int) -> dict[str, Array]:
+        weights = self.weights(beta)
+        by_name = {"snipe-adjusted": weights - self._adjustment(beta), "snipe": weights}
+        return {name: (outcomes @ each[..., None])[..., 0] / each.shape[1] for name, each in by_name.items()}
+
+    def _adjustment(self, beta: int) -> Array:
+        """What fitting θ takes off each unit's weight. θ is linear in the outcome, so this serves all."""
+        prepared, signal = self.prepared, xi(self.z, self.p)
         terms = {
-            moment: signal * by for moment, by in slope_terms(total_effect(beta), self.z, self.p).items()
+            moment: signal * by
+            for moment, by in slope_terms(total_effect(beta), self.z, self.p, one_p=True).items()
         }
+        scores = terms[LEVEL][:, None] * prepared.control_reach
+        for moment in terms.keys() - {LEVEL}:
+            columns = self.hoods.moment_factor(moment)[:, None] * prepared.controls
+            scores += terms[moment][:, None] * each_times(prepared.transposed, columns)
+        imbalance = self.weights(beta) @ prepared.controls.T
+        fit = regress(_gram(scores, scores), imbalance[..., None])
+        pull = (fit.transpose(0, 2, 1) @ scores)[:, 0]
+        parts = (
+            self.hoods.moment_factor(m) * each_times(prepared.graph, by * pull) for m, by in terms.items()
+        )
+        return reduce(np.add, parts)
 
-        def scores(column: Array, reach: Array) -> Array:
-            total = terms[LEVEL] * reach
-            for moment in terms.keys() - {LEVEL}:
-                total += terms[moment] * (prepared.transposed @ (column * self.hoods.moment_factor(moment)))
-            return total
-
-        x = [
-            scores(column[:, None], reach[:, None])
-            for column, reach in zip(prepared.controls, prepared.control_reach.T, strict=True)
-        ]
-        theta = regress(_products(x, x), _products(x, [scores(y, prepared.transposed @ y) for y in outcomes]))
-        plain = _products([weights], outcomes)[:, 0]
-        adjusted = plain - np.einsum("cb,bco->bo", prepared.controls @ weights, theta)
-        return {"snipe-adjusted": adjusted / len(weights), "snipe": plain / len(weights)}
-
-    def baselines(self, outcomes: list[Array], beta: int) -> dict[str, Array]:
-        z, treated = np.ascontiguousarray(self.z.T), np.ascontiguousarray((self.treated - self.z).T)
-        y, neighbours = np.ascontiguousarray(np.transpose(outcomes, (0, 2, 1))), self.prepared.degree - 1
+    def baselines(self, outcomes: Array, beta: int) -> dict[str, Array]:
+        z, treated, neighbours = self.z, self.treated - self.z, self.prepared.degree - 1
         arms = {
             "difference-in-means": (z, 1 - z),
             "difference-in-means-0.75": surrounded_arms(z, treated, neighbours),
         }
         found = {
-            name: np.array([difference_in_means(arm_sums(*pair, one)) for one in y]).T
-            for name, pair in arms.items()
+            name: difference_in_means(arm_sums(one[:, None], other[:, None], outcomes))
+            for name, (one, other) in arms.items()
         }
         exposures = {
             "number": (treated, neighbours),
@@ -82,13 +86,12 @@ class Assignments:
         }
         for name, (exposure, full) in exposures.items():
             design = regression_design(z, exposure, beta)
-            gram, cross = design @ design.transpose(0, 2, 1), design @ y.transpose(1, 2, 0)
             found[f"least-squares-{name}"] = regression_effect(
-                gram, cross, regression_contrast(full, beta) / len(full)
+                _gram(design, design), _gram(design, outcomes), regression_contrast(full, beta) / len(full)
             )
         return found
 
 
-def _products(left: list[Array], right: list[Array]) -> Array:
+def _gram(left: Array, right: Array) -> Array:
     """Assignments × left × right: the sums over units of each product."""
-    return np.array([[np.einsum("nb,nb->b", a, b) for b in right] for a in left]).transpose(2, 0, 1)
+    return left @ right.transpose(0, 2, 1)

@@ -13,8 +13,14 @@ from snipe_spark.stats.products import Array, Value
 def erdos_renyi(nodes: int, degree: float, rng: np.random.Generator) -> csr_array:
     """Units × sources: each directed edge with probability degree/nodes, and every self-loop."""
     cells = rng.choice(nodes * nodes, rng.binomial(nodes * nodes, degree / nodes), replace=False)
-    cells = np.union1d(cells, np.arange(nodes) * (nodes + 1))
-    return csr_array((np.ones(len(cells)), np.divmod(cells, nodes)), shape=(nodes, nodes))
+    cells = np.concatenate([cells[cells % (nodes + 1) > 0], np.arange(nodes) * (nodes + 1)])
+    # Products with 32-bit indices are nearly twice as fast.
+    return csr_array((np.ones(len(cells)), np.array(np.divmod(cells, nodes), np.int32)), shape=(nodes, nodes))
+
+
+def each_times(matrix: csr_array, vectors: Array) -> Array:
+    """The square `matrix` times each vector along the last axis."""
+    return np.reshape([matrix @ vector for vector in vectors.reshape(-1, vectors.shape[-1])], vectors.shape)
 
 
 def without_loops(graph: csr_array) -> csr_array:
@@ -22,19 +28,19 @@ def without_loops(graph: csr_array) -> csr_array:
 
 
 class PaperModel:
-    """Y = c_0 + Σ c_ij z_j + Σ_{l=2..β} (Σ c_ij z_j / Σ c_ij)^l. Treatments are units × assignments."""
+    """Y = c_0 + Σ c_ij z_j + Σ_{l=2..β} (Σ c_ij z_j / Σ c_ij)^l. Units lie along the last axis."""
 
     def __init__(self, graph: csr_array, rng: np.random.Generator, scale: float = 10):
-        baseline, direct, influence = rng.uniform(size=(3, graph.shape[0], 1))
+        baseline, direct, influence = rng.uniform(size=(3, graph.shape[0]))
         others, degree = without_loops(graph), graph.sum(axis=1)
-        shares = scale * influence[:, 0] / np.maximum(others.T @ degree, 1)
+        shares = scale * influence / np.maximum(others.T @ degree, 1)
         self._baseline, self._direct = baseline, scale * direct
         self._spill = csr_array(diags(degree) @ others @ diags(shares))
         self._most = self.exposure(np.ones_like(baseline))
 
     def exposure(self, z: Array) -> tuple[Array, Array]:
         """The direct part, and the spillover at r = 1."""
-        return self._direct * z, self._spill @ z
+        return self._direct * z, each_times(self._spill, z)
 
     def outcomes(self, exposure: tuple[Array, Array], ratio: float, beta: int) -> Array:
         linear = exposure[0] + ratio * exposure[1]

@@ -27,11 +27,9 @@ log = logging.getLogger(__name__)
 
 BETAS = (1, 2)
 _BATCH_CELLS = 150_000  # units × assignments: few enough to stay in the cache
-Draws = dict[
-    tuple[str, Setting, int, str], list[Array]
-]  # by part, setting, β and quantity: one array a graph
-
-Outcomes = dict[int, list[Array]]  # by β, one array for each r
+Key = tuple[str, Setting, int, str]  # part, setting, β and quantity
+Draws = dict[Key, list[Array]]  # one array for each graph
+Outcomes = dict[int, Array]  # by β: assignments × r × units
 Found = Iterator[tuple[int, str, Array]]  # β, quantity, assignments × r
 
 
@@ -44,7 +42,7 @@ class Task(NamedTuple):
     seed: int
 
 
-def _run(task: Task) -> dict[tuple[str, Setting, int, str], Array]:
+def _run(task: Task) -> dict[Key, Array]:
     rng = np.random.default_rng([task.seed, task.part == "table", task.n, task.graph])
     graph = erdos_renyi(task.n, published.DEGREE, rng)
     prepared, model = PreparedGraph(graph), PaperModel(graph, rng)
@@ -53,9 +51,11 @@ def _run(task: Task) -> dict[tuple[str, Setting, int, str], Array]:
     drawn = defaultdict(list)
     for p, ratios in task.ratios.items():
         for batch in np.array_split(np.arange(task.assignments), batches):
-            z = (rng.random((task.n, len(batch))) < p).astype(float)
+            z = (rng.random((len(batch), task.n)) < p).astype(float)
             exposure = model.exposure(z)
-            outcomes = {beta: [model.outcomes(exposure, r, beta) for r in ratios] for beta in BETAS}
+            outcomes = {
+                beta: np.stack([model.outcomes(exposure, r, beta) for r in ratios], 1) for beta in BETAS
+            }
             for beta, name, values in measure(
                 Assignments(prepared, z, p, max(BETAS)), model, ratios, outcomes
             ):
@@ -74,13 +74,13 @@ def _relative_errors(batch: Assignments, model: PaperModel, ratios: list[float],
 def _variances(
     shared: list[Overlap], batch: Assignments, model: PaperModel, ratios: list[float], outcomes: Outcomes
 ) -> Found:
-    prepared, p, n = batch.prepared, batch.p, len(batch.z)
+    prepared, p, n = batch.prepared, batch.p, batch.z.shape[1]
     degrees = int(prepared.degree.max()), int(np.diff(prepared.transposed.indptr).max())
     # Most of the paper's estimator does not depend on the outcome, so every β and r shares one call.
-    terms = np.array([y * batch.weights(beta) for beta, each in outcomes.items() for y in each]).T
+    terms = np.hstack([y * batch.weights(beta)[:, None] for beta, y in outcomes.items()])
     sums = [
         pair_sums(Side(prepared.graph, x[:, :0], x), None, log_probability(z, p), shared)["aronow_samii"]
-        for x, z in zip(terms, batch.z.T, strict=True)
+        for x, z in zip(np.ascontiguousarray(terms.transpose(0, 2, 1)), batch.z, strict=True)
     ]
     for (beta, y), estimates in zip(
         outcomes.items(), np.hsplit(np.array(sums) / n**2, len(outcomes)), strict=True

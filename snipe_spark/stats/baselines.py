@@ -15,12 +15,13 @@ OWN_ARM_SHARE = 0.75
 
 def arm_sums(treated: Array, control: Array, y: Array) -> Array:
     """Σ w, Σ w y and Σ w y² in each arm, from each arm's unit weights: (..., arm, power)."""
-    return np.stack([_power_sums(np.broadcast_to(arm, y.shape), y) for arm in (treated, control)], axis=-2)
+    arms = [np.asarray(arm, dtype=float) for arm in (treated, control)]
+    return np.stack([_power_sums(arm, y) for arm in arms], axis=-2)
 
 
 def _power_sums(weight: Array, y: Array) -> Array:
-    weighted = weight * y
-    return np.stack([weight.sum(-1), weighted.sum(-1), np.einsum("...i,...i", weighted, y)], axis=-1)
+    sums = weight.sum(-1), np.einsum("...i,...i", weight, y), np.einsum("...i,...i,...i", weight, y, y)
+    return np.stack(np.broadcast_arrays(*sums), axis=-1)
 
 
 def difference_in_means(sums: Array) -> Array:

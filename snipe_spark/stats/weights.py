@@ -65,7 +65,7 @@ class Neighbourhoods:
         return self._others(degree) * (xi(*self._own) if edges == "others" else 1.0)
 
 
-def slope_terms(weight: Weight, z: Value, p: Value) -> dict[Moment, Value]:
+def slope_terms(weight: Weight, z: Value, p: Value, *, one_p: bool) -> dict[Moment, Value]:
     """The per-source multiplier of each moment in a source's slope."""
     multipliers: dict[Moment, Any] = {}
 
@@ -73,8 +73,10 @@ def slope_terms(weight: Weight, z: Value, p: Value) -> dict[Moment, Value]:
         # e_m(x; N∖k) = Σ_j (−x_k)^j e_{m−j}(x; N)
         multiplier = c * (rollout - p)
         for remaining in range(degree, -1, -1):
-            moment = (edges, rollout if remaining else 0.0, remaining)
-            multipliers[moment] = multipliers.get(moment, 0.0) + multiplier
+            moment, scale = (edges, rollout if remaining else 0.0, remaining), 1.0
+            if one_p and remaining:  # every rollout's product is a multiple of that of rollout 0
+                moment, scale = (edges, 0.0, remaining), (1 - rollout / p) ** remaining
+            multipliers[moment] = multipliers.get(moment, 0.0) + multiplier * scale
             if remaining:
                 multiplier = multiplier * -factor(rollout, z, p)
 
@@ -86,6 +88,6 @@ def slope_terms(weight: Weight, z: Value, p: Value) -> dict[Moment, Value]:
     return multipliers
 
 
-def moments_of(weights: Iterable[Weight]) -> list[Moment]:
+def moments_of(weights: Iterable[Weight], *, one_p: bool) -> list[Moment]:
     """The moments that the scores of these weights need."""
-    return sorted({LEVEL}.union(*(slope_terms(weight, 0, 0.5) for weight in weights)))
+    return sorted({LEVEL}.union(*(slope_terms(weight, 0, 0.5, one_p=one_p) for weight in weights)))

@@ -15,11 +15,11 @@ from snipe_spark.simulation.outcomes import PaperModel, erdos_renyi
 def test_batched_estimators_equal_the_public_ones(beta):
     rng = np.random.default_rng(0)
     graph = erdos_renyi(300, 4, rng)
-    model, z = PaperModel(graph, rng), (rng.random((300, 3)) < 0.4).astype(float)
+    model, z = PaperModel(graph, rng), (rng.random((3, 300)) < 0.4).astype(float)
     y, batch = model.outcomes(model.exposure(z), 2, beta), Assignments(PreparedGraph(graph), z, 0.4, beta)
-    batched = batch.snipe([y], beta) | batch.baselines([y], beta)
+    batched = batch.snipe(y[:, None], beta) | batch.baselines(y[:, None], beta)
     rows = (
-        Experiment(graph, pd.DataFrame({"id": range(300), "treatment": z[:, 2], "outcome": y[:, 2]}), 0.4)
+        Experiment(graph, pd.DataFrame({"id": range(300), "treatment": z[2], "outcome": y[2]}), 0.4)
         .baselines(beta=beta)
         .rows
     )
