@@ -64,12 +64,10 @@ def planned(name: str, beta: int, p: float, assignments: int) -> list[dict[str, 
         return list(targets_for("tte", 0, columns, replay.options, adjusted=True, has_own=True))
 
     draws = (rng.random(n) < p for _ in range(assignments))
-    estimates = [
-        replay.estimates(z, [metric.outcomes(z, others @ z / np.maximum(neighbours, 1), beta)], targets)[
-            0
-        ].value
-        for z in draws
-    ]
+    estimates = []
+    for z in draws:
+        outcome = metric.outcomes(z, others @ z / np.maximum(neighbours, 1), beta)
+        estimates.append(replay.estimates(z, [outcome], targets)[0].value)
     return [
         {
             "graph": short_name(name),

@@ -81,14 +81,13 @@ class Options:
         return options
 
     def _check(self) -> None:
-        least, p = limits.LEAST_P, self.p
+        least, p, level = limits.LEAST_P, self.p, self.confidence
         rules = {
-            f"p must lie strictly between 0 and 1, not {p}": not isinstance(p, float)
-            or least <= p <= 1 - least,
+            f"p must lie strictly between 0 and 1, not {p}": (
+                not isinstance(p, float) or least <= p <= 1 - least
+            ),
             f"beta must be from 1 to {limits.MAX_BETA}, not {self.beta}": 1 <= self.beta <= limits.MAX_BETA,
-            f"confidence must lie between 0 and 1 (0.95 for 95%), not {self.confidence}": 0
-            < self.confidence
-            < 1,
+            f"confidence must lie between 0 and 1 (0.95 for 95%), not {level}": 0 < level < 1,
             "max_pairs cannot be negative": self.max_pairs >= 0,
             f"Give from 1 to {limits.MAX_OUTCOMES} outcomes, not {len(self.outcome)}": (
                 1 <= len(self.outcome) <= limits.MAX_OUTCOMES

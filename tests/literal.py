@@ -68,7 +68,7 @@ def analysis(hoods, z, p, beta, y, covariates, adjust=True):
         "conservative": 2 * score,
         "neighborhood": max(score, dependence),
         "robust": max(floor, dependence) + bias**2,
-        "exposure": floor + explained @ explained / n**2 + bias**2,
+        "exposure": floor + min(floor, np.sqrt(floor * explained @ explained) / n) + bias**2,
     }
 
 

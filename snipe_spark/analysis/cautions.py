@@ -88,10 +88,8 @@ def estimate_cautions(
     pairs = max((estimate.cohort["pairs"] for estimate, _ in estimates), default=0)
     if pairs > options.max_pairs and options.variance == "auto":
         yield (
-            f"The graph has {pairs:,} pairs of dependent units, more than max_pairs "
-            f"({options.max_pairs:,}), so the "
-            "interval falls back from `robust` to `exposure`, which needs no pairs and can be a "
-            "little too narrow where hubs dominate."
+            f"The graph has {pairs:,} pairs of dependent units, more than max_pairs ({options.max_pairs:,}), "
+            "so the interval falls back from `robust` to `exposure`, which needs no pairs."
         )
     if any(
         e.spread and e.spread.aronow_samii is not None and not math.isfinite(e.spread.aronow_samii)

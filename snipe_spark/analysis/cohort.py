@@ -115,10 +115,8 @@ class CohortModel:
         for weight in self.weights:
             using = [j for j, (component, _) in enumerate(self.parts) if component.weight == weight]
             columns = slopes[weight] if weight in slopes else self._slope(piece, weight, z, p)
-            slope[using], explained[using] = (
-                self.slope[:, using].T @ columns.T,
-                self.explained[:, using].T @ columns.T,
-            )
+            slope[using] = self.slope[:, using].T @ columns.T
+            explained[using] = self.explained[:, using].T @ columns.T
         corrections: dict[tuple[Weight, int], Array] = {}
         for j, ((_, _, fit, controls), adjusted) in enumerate(self.parts):
             if adjusted and (fit, controls) not in corrections:
@@ -126,11 +124,8 @@ class CohortModel:
                 corrections[fit, controls] = leverage_correction(signal * slopes[fit][:, :controls], white)
             correction[j] = corrections[fit, controls] if adjusted else 1
         residual_reach = correction * (self.level.T @ reach.T)
-        level, slope, to_targets = (
-            self.constants[:, None] * residual_reach,
-            correction * slope,
-            self.gradients.T,
-        )
+        level, slope = self.constants[:, None] * residual_reach, correction * slope
+        to_targets = self.gradients.T
         parts = level + signal.T * slope
         explained = correction * ((self.explained * self.constants).T @ reach.T + signal.T * explained)
         squares = (to_targets @ parts) ** 2

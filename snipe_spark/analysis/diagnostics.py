@@ -47,16 +47,8 @@ class Diagnosis:
         options, has_own = self.options, self.network.has_own
 
         def of_order(beta: int, estimand: str = "tte") -> Target:
-            return next(
-                targets_for(
-                    estimand,
-                    outcome,
-                    columns,
-                    replace(options, beta=beta),
-                    adjusted=options.adjust,
-                    has_own=has_own,
-                )
-            )
+            at = replace(options, beta=beta)
+            return next(targets_for(estimand, outcome, columns, at, adjusted=at.adjust, has_own=has_own))
 
         def test(weight: Weight) -> Target:
             component = Component(columns.shared + outcome, weight, weight, columns.controls)
@@ -108,10 +100,7 @@ class Diagnosis:
             return Check("covariate-balance", None, "skipped", "No covariate varies.")
         adjusted = dict(zip(tested, corrected(list(tested.values()), "holm"), strict=True))
         off = [name for name, p in adjusted.items() if p < ALPHA]
-        message = (
-            "The arms are alike in "
-            f"{', '.join(list(tested)[:5])}{' and the rest' if len(tested) > 5 else ''}."
-        )
+        message = f"The arms are alike in {', '.join(list(tested)[:5])}{' and the rest' * (len(tested) > 5)}."
         if off:
             message = (
                 f"The arms differ in {', '.join(off[:5])}. The assignment may not be random, or treatment "

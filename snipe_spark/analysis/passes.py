@@ -85,9 +85,8 @@ def estimate_all(
     if options.variance in NEED_PAIRS and pair_count > options.max_pairs:
         raise InputError(
             f"The variance `{options.variance}` would sum over {pair_count:,} pairs of units, and "
-            "max_pairs is "
-            f"{options.max_pairs:,}. Raise it with {option('max_pairs', pair_count)}, or use "
-            f"{option('variance', 'auto')}."
+            f"max_pairs is {options.max_pairs:,}. Raise it with {option('max_pairs', pair_count)}, "
+            f"or use {option('variance', 'auto')}."
         )
     fitted = {index: models[index] for index in sources}
     for index, model in fitted.items():

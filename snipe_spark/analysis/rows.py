@@ -17,6 +17,7 @@ from snipe_spark.stats.products import Array
 from snipe_spark.stats.variance import PLAIN_ONLY, critical_value, p_value
 
 NO_TREATMENT = "the units that are measured have no treatment of their own"
+NO_VARIANCE = "nothing is left to vary, as with a constant outcome, so the zero-width interval proves nothing"
 
 
 def finite(value: float | None) -> float | None:
@@ -62,28 +63,14 @@ def snipe_row(estimate: Estimate, segments: Sequence[str], options: Options) -> 
     if estimate.weak_denominator:
         return replace(row, note="its denominator cannot be told from zero, so no interval is bounded")
     if variance is None or variance < 0:
-        return replace(
-            row,
-            note=(
-                f"the variance `{method}` is "
-                f"{'too large for a number' if variance is None else 'negative'} here"
-            ),
-        )
-    row = replace(
-        row,
-        **_interval(value, variance, None if method in PLAIN_ONLY else spread.df, options.confidence),
-    )
+        fault = "too large for a number" if variance is None else "negative"
+        return replace(row, note=f"the variance `{method}` is {fault} here")
+    df = None if method in PLAIN_ONLY else spread.df
+    row = replace(row, **_interval(value, variance, df, options.confidence))
     if not variance:
-        return replace(
-            row,
-            note=(
-                "nothing is left to vary, as with a constant outcome, so the zero-width interval "
-                "proves nothing"
-            ),
-        )
-    return (
-        replace(row, p_value=None) if target.estimand == "rollout" else row
-    )  # a level is not tested against 0
+        return replace(row, note=NO_VARIANCE)
+    # A level is not tested against 0.
+    return replace(row, p_value=None) if target.estimand == "rollout" else row
 
 
 def baseline_row(like: Row, estimator: str, estimate: float | None, why_none: str) -> Row:

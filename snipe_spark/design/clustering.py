@@ -136,9 +136,8 @@ def _graph_frame_class(engine: SparkEngine) -> Any:
         from graphframes import GraphFrame
     except ImportError:
         raise MissingGraphFrames(
-            "Finding clusters on Spark needs GraphFrames. Run `pip install graphframes-py`, and "
-            "start Spark with "
-            f"--packages io.graphframes:graphframes-{spark}:<the version that pip installed>"
+            "Finding clusters on Spark needs GraphFrames. Run `pip install graphframes-py`, and start "
+            f"Spark with --packages io.graphframes:graphframes-{spark}:<the version that pip installed>"
         ) from None
     try:
         one = engine.session.range(1)

@@ -44,10 +44,8 @@ def independent_noise(network: Network, beta: int) -> Noise:
 
 def measured_noise(network: Network, columns: Columns, beta: int) -> Noise:
     """For a pre-period outcome. Q_1 is exact; higher orders are estimated with random signs."""
-    cohort, words = (
-        cohort_of([0], None, columns),
-        int(np.clip(_PROBED_EDGES // network.facts["edges"], *_PROBE_WORDS)),
-    )
+    cohort = cohort_of([0], None, columns)
+    words = int(np.clip(_PROBED_EDGES // network.facts["edges"], *_PROBE_WORDS))
     pieces = scatter(
         network,
         lambda block: columns.values(block) | {LEVEL: np.ones(len(block["units"]))},
@@ -80,10 +78,8 @@ def _probe(columns: Columns, cohort: Cohort, beta: int, words: int, block: Block
     matrix, probes = cohort.matrix(values, rows), np.zeros((beta - 1, 64 * words, len(cohort.columns)))
     if beta > 1:
         seeds, column = np.unique(np.asarray(block["edge"]["seed"]), return_inverse=True)
-        edges, degree = (
-            adjacency(block["indptr"], column, len(seeds)),
-            take(np.diff(block["indptr"]), rows)[:, None],
-        )
+        edges = adjacency(block["indptr"], column, len(seeds))
+        degree = take(np.diff(block["indptr"]), rows)[:, None]
         for word in range(words):
             for byte, bits in enumerate(random_words(seeds, word, 1).view(np.uint8).T, 8 * word):
                 treated = take(edges @ np.unpackbits(bits[:, None], axis=1), rows)

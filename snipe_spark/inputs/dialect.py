@@ -139,12 +139,8 @@ def _with_header(
                     names = _aligned(names, body)
                     fits = _usual_width(body) in (0, len(names))
                     if fits or not _comment(line):
-                        yield (
-                            (found + fits - _comment(line), len(names) > 1 or delimiter == ","),
-                            position,
-                            delimiter,
-                            names,
-                        )
+                        merit = found + fits - _comment(line), len(names) > 1 or delimiter == ","
+                        yield merit, position, delimiter, names
 
     best = max(candidates(), key=lambda candidate: candidate[0], default=None)
     if best is None:
@@ -193,9 +189,8 @@ def _without_header(
     def fitness(delimiter: str) -> tuple[bool, bool]:
         rows = [cells(line, delimiter) for _, line in uncommented]
         clean = delimiter != "\t" or all(all(row[:2]) for row in rows)
-        return clean and sum(map(_numeric, rows)) > 0.9 * len(rows) - 1 and _numeric(rows[-1]), _usual_width(
-            rows
-        ) > 1
+        numeric = clean and sum(map(_numeric, rows)) > 0.9 * len(rows) - 1 and _numeric(rows[-1])
+        return numeric, _usual_width(rows) > 1
 
     delimiter = max(delimiters, key=fitness)
     rows = [cells(line, delimiter) for _, line in uncommented]
@@ -246,8 +241,7 @@ def _check_text_ids(dialect: Dialect, head: list[tuple[int, str]], path: str, re
         dialect.notes.append(
             f"{path} has no known header, so its first row was read as an edge from column 1 to column 2. "
             "If that row is a header, name its columns with --src and --dst; "
-            f"{option('first_edge_row', 'keep')} "
-            "confirms that it is not."
+            f"{option('first_edge_row', 'keep')} confirms that it is not."
         )
 
 

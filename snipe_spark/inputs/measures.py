@@ -51,9 +51,8 @@ class Measures:
     covariates: list[Variable]
     by: Variable | None
     zero_fill: bool
-    centres: list[float] = field(
-        default_factory=list
-    )  # outcomes are centred, so a large level costs no digits
+    # Outcomes are centred, so that a large level costs no digits.
+    centres: list[float] = field(default_factory=list)
     largest: list[float] = field(default_factory=list)
     gaps: list[int] = field(default_factory=list)  # how many units each outcome leaves out
     regressors: list[Regressor] = field(default_factory=list)

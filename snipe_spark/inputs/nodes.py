@@ -144,9 +144,8 @@ class Nodes:
         treated, total, seen = found["treated"], found["randomised"], ", ".join(found["set_labels"])
         if treated in (0, total):
             raise InputError(
-                f"One arm is empty: {'none' if treated == 0 else 'all'} of the {total:,} {self.label} "
-                "are treated "
-                f'(column "{name}" holds: {seen or "nothing"}). An experiment needs both arms.'
+                f"One arm is empty: {'none' if treated == 0 else 'all'} of the {total:,} {self.label} are "
+                f'treated (column "{name}" holds: {seen or "nothing"}). An experiment needs both arms.'
             )
         if self.treated_value is not None and len(found["set_labels"]) > 2:
             raise InputError(
@@ -156,10 +155,8 @@ class Nodes:
         if self.p is None:
             raise InputError(
                 f"The probability of treatment is not given. {treated:,} of {total:,} {self.label} "
-                f"({treated / total:.1%}) "
-                "are treated, but the estimate needs the design's own figure.\nGive it as "
-                f"{option('p', 0.25)}, or name "
-                "a column of probabilities."
+                f"({treated / total:.1%}) are treated, but the estimate needs the design's own figure.\n"
+                f"Give it as {option('p', 0.25)}, or name a column of probabilities."
             )
 
     def parse(self, key: pa.DataType, rows: pa.Table) -> pa.Table:

@@ -52,11 +52,8 @@ class Inputs:
         elif place := next((place for place in places if place.needs_spark), None):
             reason = f"{place.path} can be read only by Spark"
         elif wanted != "spark":
-            needed, free = (
-                sum(map(_memory_needed, tables)) * (1 + self.options.undirected),
-                memory_available(),
-            )
-            if needed > free:
+            needed = sum(map(_memory_needed, tables)) * (1 + self.options.undirected)
+            if needed > (free := memory_available()):
                 reason = (
                     f"This analysis needs about {needed / 1e9:.1f} GB of memory, and "
                     f"{free / 1e9:.1f} GB is free"

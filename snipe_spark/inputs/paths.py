@@ -66,14 +66,10 @@ def locate(given: str | os.PathLike[str], label: str, *, on_spark: bool) -> Loca
     if re.match(r"(https?|ftp)://", path):
         raise InputError(f"The {label} are at a web address. Download {path} and give the file's path.")
     local = local_path(path)
-    matches = (
-        []
-        if local is None
-        else [local]
-        if os.path.exists(local)
-        else sorted(filter(_visible, glob.glob(local)))
-    )
-    if local is None or (on_spark and not matches):  # Spark's default file system may have it
+    if local is None:
+        return Location(path, "remote", [])
+    matches = [local] if os.path.exists(local) else sorted(filter(_visible, glob.glob(local)))
+    if on_spark and not matches:  # Spark's default file system may have it
         return Location(path, "remote", [])
     if not matches:
         raise InputError(f"The {label} were not found: there is no file or folder {path}.")
@@ -125,13 +121,9 @@ def _format(path: str) -> str:
             magic = file.read(4)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    return (
-        "parquet"
-        if magic == b"PAR1"
-        else "orc"
-        if magic[:3] == b"ORC" and not magic[3:].isalpha()
-        else "text"
-    )
+    if magic == b"PAR1":
+        return "parquet"
+    return "orc" if magic[:3] == b"ORC" and not magic[3:].isalpha() else "text"
 
 
 def partition_values(file: str, root: str) -> dict[str, str]:

@@ -42,8 +42,7 @@ def remote_text(path: str, request: Request, engine: SparkEngine, needed: Collec
     if largest > MAX_REMOTE_TEXT_BYTES:
         raise InputError(
             f"{first} is text of {largest:,} bytes; the limit for one remote text file is "
-            f"{MAX_REMOTE_TEXT_BYTES:,}. "
-            "Split it, or read it with Spark and pass the DataFrame."
+            f"{MAX_REMOTE_TEXT_BYTES:,}. Split it, or read it with Spark and pass the DataFrame."
         )
     root = (
         first[: first.rfind("/") + 1] if "=" not in first else first[: first.rfind("/", 0, first.index("="))]

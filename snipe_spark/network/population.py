@@ -69,10 +69,8 @@ def load_population(
     if options.cluster:
         members = _by_cluster(engine, members, count)
     facts = summaries[0] | ({} if plain else members.reduce(source_facts))
-    refuse, remedy = (
-        refuser(facts, facts["sources"], "clusters"),
-        "In a cluster design, one coin flip decides a whole cluster.",
-    )
+    refuse = refuser(facts, facts["sources"], "clusters")
+    remedy = "In a cluster design, one coin flip decides a whole cluster."
     refuse("mixed z", f'members that differ in column "{options.treatment}"', remedy)
     refuse("mixed p", f'members that differ in column "{options.p}"', remedy)
     if treated and not facts["randomised"]:

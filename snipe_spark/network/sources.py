@@ -26,9 +26,8 @@ def source_table(group: Group) -> Group:
     design = [name for name in ("z", "p") if name in rows.column_names]
     if "cluster" not in rows.column_names:
         return block, rows.select(["id", *design])
-    return block, rows.select(["cluster", *design]).rename_columns(["id", *design]).take(
-        _cluster_rows(rows)[1]
-    )
+    first_members = rows.select(["cluster", *design]).take(_cluster_rows(rows)[1])
+    return block, first_members.rename_columns(["id", *design])
 
 
 def source_index(count: int, carried: list[str], group: Group) -> pa.Table:

@@ -54,8 +54,7 @@ class Folder:
         if foreign or self.names[0] not in entries or not _ours(place.read(self.names[0])):
             raise InputError(
                 f"{self.path} holds {min(foreign or entries)}, which this command did not write and "
-                "will not delete. "
-                "Name a new or empty folder."
+                "will not delete. Name a new or empty folder."
             )
         if not self.overwrite:
             raise InputError(f"{self.path} already holds an output. Name another folder, or use --overwrite.")

@@ -30,7 +30,7 @@ class Spread:
         return {
             "score": self.score,
             "conservative": 2 * self.score,
-            "exposure": floor + self.exposure + self.fit_bias**2,
+            "exposure": floor + math.sqrt(floor * min(self.exposure, floor)) + self.fit_bias**2,
             "neighborhood": None if pairs is None else max(self.score, pairs),
             "robust": None if pairs is None else max(floor, pairs) + self.fit_bias**2,
             "aronow-samii": self.aronow_samii,
