@@ -51,9 +51,9 @@ class Replay:
         self._block = self.network.blocks.reduce(dict)  # the one block
         self._overlaps: list[Any] | None = None
 
-    def _find(self, graph: csr_array) -> list[Any]:
+    def _find(self, graph: csr_array, threads: int) -> list[Any]:
         if self._overlaps is None:
-            self._overlaps = list(overlaps(graph))
+            self._overlaps = list(overlaps(graph, threads=threads))
         return self._overlaps
 
     def estimates(

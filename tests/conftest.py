@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 from snipe_spark.engines.local import LocalEngine
-from snipe_spark.engines.partitioning import split_rows, spread
+from snipe_spark.engines.partitioning import split_by_value
 
 pytest.register_assert_rewrite("tests.cases")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -25,7 +25,7 @@ class BlockedEngine(LocalEngine):
 
     def group_rows(self, rows, column, blocks):
         whole = super().group_rows(rows, column, blocks)
-        return whole.flat_map(lambda g: split_rows(g[1], (spread(g[1][column]) % blocks).astype(int), blocks))
+        return whole.flat_map(lambda group: split_by_value(column, blocks, group[1]))
 
 
 @pytest.fixture

@@ -66,6 +66,7 @@ class Dataset(ABC):
 
 class Engine(ABC):
     name: str
+    threads = 1  # that one task may use
 
     @abstractmethod
     def dataset(self, items: Sequence[Any]) -> Dataset: ...
@@ -83,19 +84,11 @@ class Engine(ABC):
 
     @abstractmethod
     def link(
-        self,
-        edges: Dataset,
-        sources: tuple[Dataset, pa.Schema],
-        units: tuple[Dataset, pa.Schema],
-        *,
-        nodes: int,
-        mirror: bool = False,
-        loops: bool = False,
+        self, edges: Dataset, sources: Dataset, schema: pa.Schema, *, nodes: int, mirror: bool = False
     ) -> Dataset:
-        """Left-joins rows (src, dst) to `sources` on src = id and to `units` on dst = id.
+        """Left-joins rows (src, dst) on src = id to `sources`, which are `nodes` rows of this `schema`.
 
-        `mirror` adds each edge's reverse and `loops` an edge from each unit to itself. The rows that
-        result also have `ascending`, which is src < dst. `nodes` counts the larger of the two tables.
+        `mirror` adds each edge's reverse. The rows that result also have `ascending`, which is src < dst.
         """
 
     @abstractmethod

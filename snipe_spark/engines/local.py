@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.engines.base import Dataset, Engine, Summary, merge
+from snipe_spark.engines.partitioning import positions_among
 
 
 class LocalDataset(Dataset):
@@ -31,6 +31,7 @@ class LocalDataset(Dataset):
 
 class LocalEngine(Engine):
     name = "local"
+    threads = min(pa.cpu_count(), 8)
 
     def dataset(self, items: Sequence[Any]) -> Dataset:
         return LocalDataset(lambda: items)
@@ -52,27 +53,15 @@ class LocalEngine(Engine):
         return LocalDataset(lambda: [(0, _whole(rows))])
 
     def link(
-        self,
-        edges: Dataset,
-        sources: tuple[Dataset, pa.Schema],
-        units: tuple[Dataset, pa.Schema],
-        *,
-        nodes: int,
-        mirror: bool = False,
-        loops: bool = False,
+        self, edges: Dataset, sources: Dataset, schema: pa.Schema, *, nodes: int, mirror: bool = False
     ) -> Dataset:
         def linked() -> Iterable[pa.Table]:
-            rows, ends = _whole(edges), {"src": _whole(sources[0]), "dst": _whole(units[0])}
-            key = sources[1].field("id").type
+            rows, known, key = _whole(edges), _whole(sources), schema.field("id").type
             pairs = [(rows["src"], rows["dst"])] + [(rows["dst"], rows["src"])] * mirror
-            pairs += [(ends["dst"]["id"], ends["dst"]["id"])] * loops
             joined = pa.concat_tables(pa.table({"src": a.cast(key), "dst": b.cast(key)}) for a, b in pairs)
             joined = joined.append_column("ascending", pc.less(joined["src"], joined["dst"]))
-            for end, table in ends.items():
-                matched = table.drop_columns("id").take(_positions(joined[end], table["id"]))
-                for name in matched.column_names:
-                    joined = joined.append_column(name, matched[name])
-            yield joined
+            matched = known.drop_columns("id").take(positions_among(joined["src"], known["id"]))
+            yield pa.table(joined.columns + matched.columns, joined.column_names + matched.column_names)
 
         return LocalDataset(linked)
 
@@ -87,16 +76,3 @@ def _items(dataset: Dataset) -> Iterable[Any]:
 
 def _whole(rows: Dataset) -> pa.Table:
     return pa.concat_tables(_items(rows))
-
-
-def _positions(wanted: pa.ChunkedArray, ids: pa.ChunkedArray) -> pa.Array:
-    """Where each wanted id stands in `ids`; null where it does not."""
-    if pa.types.is_integer(ids.type) and not wanted.null_count and len(ids) and len(wanted):
-        known, values = ids.to_numpy(), wanted.to_numpy()
-        if min(known.min(), values.min()) >= 0 and (top := max(known.max(), values.max())) < 8 * len(known):
-            # Small ids index a plain array, several times faster than a hash table.
-            lookup = np.full(top + 1, -1, dtype=np.int32)
-            lookup[known] = np.arange(len(known))
-            found = lookup[values]
-            return pa.array(found, mask=found < 0)
-    return pc.index_in(wanted, value_set=ids.combine_chunks())

@@ -1,4 +1,4 @@
-"""Which block a row belongs to, and which Spark partition a block."""
+"""Which block a row belongs to and where it stands there, and which Spark partition holds a block."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from snipe_spark.stats.products import Array
 
@@ -25,10 +26,27 @@ def positions_by_block(block: Array, blocks: int) -> Iterator[tuple[int, Array]]
 
 
 def split_rows(rows: pa.Table, block: Array, blocks: int) -> Iterator[tuple[int, pa.Table]]:
+    return ((index, rows.take(positions)) for index, positions in positions_by_block(block, blocks))
+
+
+def split_by_value(column: str, blocks: int, rows: pa.Table) -> Iterator[tuple[int, pa.Table]]:
+    """Equal values go to the same block, whichever table they are in. None may be null."""
     if blocks == 1:
-        yield 0, rows
-    else:
-        yield from ((index, rows.take(positions)) for index, positions in positions_by_block(block, blocks))
+        return iter([(0, rows)])
+    return split_rows(rows, (spread(rows[column]) % np.uint64(blocks)).astype(np.int64), blocks)
+
+
+def positions_among(wanted: pa.ChunkedArray, ids: pa.ChunkedArray) -> pa.Array:
+    """Where each wanted id stands in `ids`; null where it does not."""
+    if pa.types.is_integer(ids.type) and not wanted.null_count and len(ids) and len(wanted):
+        known, values = ids.to_numpy(), wanted.to_numpy()
+        if min(known.min(), values.min()) >= 0 and (top := max(known.max(), values.max())) < 8 * len(known):
+            # Small ids index a plain array, several times faster than a hash table.
+            lookup = np.full(top + 1, -1, dtype=np.int32)
+            lookup[known] = np.arange(len(known))
+            found = lookup[values]
+            return pa.array(found, mask=found < 0)
+    return pc.index_in(wanted, value_set=ids.combine_chunks())
 
 
 def slots(partitions: int) -> list[int]:

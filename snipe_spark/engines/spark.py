@@ -7,19 +7,18 @@ import math
 import pickle
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import reduce
+from functools import partial, reduce
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from snipe_spark.engines.base import Dataset, Engine
-from snipe_spark.engines.partitioning import slots, split_rows, spread
+from snipe_spark.engines.partitioning import slots, split_by_value
 from snipe_spark.engines.shipping import worker_refusals
 from snipe_spark.engines.spark_dataset import PACKED, SparkDataset
 from snipe_spark.errors import InputError
@@ -116,40 +115,25 @@ class SparkEngine(Engine):
         return SparkDataset(frame, self.keep, packed=True, tasks=keys, step=grouped)
 
     def group_rows(self, rows: Dataset, column: str, blocks: int) -> Dataset:
-        def split(table: pa.Table) -> Iterator[tuple[int, pa.Table]]:
-            return split_rows(table, (spread(table[column]) % np.uint64(blocks)).astype(np.int64), blocks)
-
         # Sorted, so that a block recomputed after a failure numbers its rows as it did before.
-        groups = self.shuffle([rows.flat_map(split)], blocks)
+        groups = self.shuffle([rows.flat_map(partial(split_by_value, column, blocks))], blocks)
         return groups.map(lambda group: (group[0], pa.concat_tables(group[1]).sort_by(column)))
 
     def link(
-        self,
-        edges: Dataset,
-        sources: tuple[Dataset, pa.Schema],
-        units: tuple[Dataset, pa.Schema],
-        *,
-        nodes: int,
-        mirror: bool = False,
-        loops: bool = False,
+        self, edges: Dataset, sources: Dataset, schema: pa.Schema, *, nodes: int, mirror: bool = False
     ) -> Dataset:
-        key = sources[1].field("id").type
-        linked = self.table(edges, pa.schema({"src": key, "dst": key}))
-        ends = {"src": self.table(*sources), "dst": self.table(*units)}
+        key = schema.field("id").type
+        rows = self.table(edges, pa.schema({"src": key, "dst": key}))
+        known = self.table(sources, schema).withColumnRenamed("id", "src")
         if mirror:
-            both = F.array(
-                F.struct("src", "dst"), F.struct(F.col("dst").alias("src"), F.col("src").alias("dst"))
-            )
-            linked = linked.select(F.inline(both))
-        if loops:
-            linked = linked.union(self.table(units[0], pa.schema({"id": key})).select("id", "id"))
-        for end, table in ends.items():
-            table = table.withColumnRenamed("id", end)
-            if nodes <= self._setting("spark.snipe.broadcastNodes"):
-                linked = linked.join(F.broadcast(table), end, "left")
-            else:
-                table = table.repartition(self._tasks, end).hint("shuffle_hash")
-                linked = linked.repartition(self._tasks, end).join(table, end, "left")
+            reverse = F.struct(F.col("dst").alias("src"), F.col("src").alias("dst"))
+            rows = rows.select(F.inline(F.array(F.struct("src", "dst"), reverse)))
+        if nodes <= self._setting("spark.snipe.broadcastNodes"):
+            known = F.broadcast(known)
+        else:
+            known = known.repartition(self._tasks, "src").hint("shuffle_hash")
+            rows = rows.repartition(self._tasks, "src")
+        linked = rows.join(known, "src", "left")
         return self.from_frame(linked.withColumn("ascending", F.col("src") < F.col("dst")))
 
     def table(self, rows: Dataset, schema: pa.Schema) -> DataFrame:

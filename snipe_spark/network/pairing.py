@@ -28,7 +28,9 @@ def sum_pairs(
     count = network.count
     copies = network.blocks.flat_map(partial(_copies, terms_of, count))
     tiles = network.engine.shuffle([copies], count * (count + 1) // 2)
-    return tiles.reduce(partial(_sum_tile, network.width, network.p, find))
+    return tiles.reduce(
+        partial(_sum_tile, network.width, network.p, partial(find, threads=network.engine.threads))
+    )
 
 
 def _tile(a: int, b: int) -> int:

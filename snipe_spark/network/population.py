@@ -95,7 +95,7 @@ def _side(treated: bool, group: Group) -> Group:
 
 
 def _group_facts(are_sources: bool, group: Group) -> Summary:
-    return repeated_ids(group[1]) | {"min_block": group[0]} | (source_facts(group) if are_sources else {})
+    return repeated_ids(group[1]) | (source_facts(group) if are_sources else {})
 
 
 def nodes_of(engine: Engine, edges: Edges, name: str) -> Table:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ class Overlap(NamedTuple):
     shared: csr_array  # one row for each entry of `pairs`: which sources
 
 
-def overlaps(left: csr_array, right: csr_array | None = None) -> Iterator[Overlap]:
+def overlaps(left: csr_array, right: csr_array | None = None, threads: int = 1) -> Iterator[Overlap]:
     """Overlaps between `left` and `right`, or within `left`, each pair once and no unit with itself."""
     other = left if right is None else right
     numbers = np.arange(other.nnz, dtype=other.indptr.dtype)
@@ -36,26 +38,47 @@ def overlaps(left: csr_array, right: csr_array | None = None) -> Iterator[Overla
     cost = np.concatenate([[0], np.cumsum(paths + _ITEM_COST, dtype=np.int64)])[left.indptr]
     cost += _ITEM_COST * np.arange(len(cost))
 
-    first = 0
-    while first < len(degree):
-        last = max(first + 1, int(np.searchsorted(cost, cost[first] + _CHUNK_PATHS, side="right")) - 1)
-        edges = slice(left.indptr[first], left.indptr[last])
-        pair, edge = _repeated_paths(
-            degree[first:last], starts[edges], paths[edges], by_source.indices, other.shape[0]
+    def within(rows: slice) -> Overlap | None:
+        edges, width = slice(left.indptr[rows.start], left.indptr[rows.stop]), other.shape[0]
+        pair, edge = _repeated_paths(degree[rows], starts[edges], paths[edges], by_source.indices, width)
+        if not len(pair):
+            return None
+        opens = np.flatnonzero(np.diff(pair, prepend=-1))
+        bounds, height = np.append(opens, len(pair)), rows.stop - rows.start
+        row, column = np.divmod(pair[opens], width)
+        indptr = np.searchsorted(row, np.arange(height + 1))
+        return Overlap(
+            rows,
+            csr_array((np.diff(bounds).astype(float), column, indptr), (height, width)),
+            csr_array((np.ones(len(pair)), left.indices[edges][edge], bounds), (len(opens), left.shape[1])),
         )
-        if len(pair):
-            opens = np.flatnonzero(np.diff(pair, prepend=-1))
-            bounds = np.append(opens, len(pair))
-            row, column = np.divmod(pair[opens], other.shape[0])
-            indptr = np.searchsorted(row, np.arange(last - first + 1))
-            yield Overlap(
-                slice(first, last),
-                csr_array((np.diff(bounds).astype(float), column, indptr), (last - first, other.shape[0])),
-                csr_array(
-                    (np.ones(len(pair)), left.indices[edges][edge], bounds), (len(opens), left.shape[1])
-                ),
-            )
+
+    return filter(None, _in_order(within, _chunks(cost), threads))
+
+
+def _chunks(cost: Array) -> Iterator[slice]:
+    """Runs of rows, from the cumulative cost before each row and after the last."""
+    first = 0
+    while first < len(cost) - 1:
+        last = max(first + 1, int(np.searchsorted(cost, cost[first] + _CHUNK_PATHS, side="right")) - 1)
+        yield slice(first, last)
         first = last
+
+
+def _in_order(
+    work: Callable[[slice], Overlap | None], chunks: Iterable[slice], threads: int
+) -> Iterator[Overlap | None]:
+    """Like `Executor.map`, but only a few results wait at a time."""
+    if threads == 1:
+        yield from map(work, chunks)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Future[Overlap | None]] = deque()
+        for chunk in chunks:
+            waiting.append(pool.submit(work, chunk))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
 
 
 def _repeated_paths(

@@ -7,13 +7,15 @@ source it shares, so the pairs that share several, and each unit with itself, ar
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from snipe_spark.stats.overlaps import Overlap
 from snipe_spark.stats.products import Array
+
+_PLAIN_LOG = 600  # sums of exponentials of less than this cannot overflow
 
 
 class Side(NamedTuple):
@@ -48,6 +50,17 @@ def _reweighted(matrix: csr_array, data: Array) -> csr_array:
     return csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def _log_product(ones: Any, logs: Array) -> Array:
+    """log(ones @ exp(logs)) for a sparse matrix of ones, whatever the size of `logs`."""
+    with np.errstate(divide="ignore"):
+        if logs.max(initial=0) < _PLAIN_LOG:
+            return np.log(ones @ np.exp(logs))
+        entries, peak = ones.tocoo(), np.zeros(ones.shape[0])
+        terms = logs[entries.col]
+        np.maximum.at(peak, entries.row, terms)
+        return peak + np.log(np.bincount(entries.row, np.exp(terms - peak[entries.row]), len(peak)))
+
+
 class _AronowSamii:
     """Σ_{i~j} X_i X_j (1 − Π_shared π) + Σ_i X_i² reach_i.
 
@@ -68,13 +81,9 @@ class _AronowSamii:
 
     def _reach_by_source(self, side: int, other: int) -> Array:
         mine, theirs = self.sides[side].adjacency, self.sides[other].adjacency
-        log_size = np.repeat(self.log_size[other], np.diff(theirs.indptr))
-        peak = np.full(mine.shape[1], -np.inf)
-        np.maximum.at(peak, theirs.indices, log_size)
-        total = np.bincount(theirs.indices, np.exp(log_size - peak[theirs.indices]), len(peak))
-        log_total = peak + np.log(np.maximum(total, 1))
-        terms = np.exp(np.repeat(self.log_own[side], np.diff(mine.indptr)) + log_total[mine.indices])
-        return _reweighted(mine, terms).sum(axis=1) / 2
+        return (
+            np.exp(self.log_own[side] + _log_product(mine, _log_product(theirs.T, self.log_size[other]))) / 2
+        )
 
     def _covariance_excess(self, shared: csr_array) -> Array:
         return -np.expm1(shared @ self.log_pi) - shared @ self.miss

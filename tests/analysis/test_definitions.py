@@ -20,6 +20,7 @@ def arrays(edges, units, loops=True):
 @pytest.mark.parametrize("beta", [1, 2, 3])
 def test_weights_estimates_and_variances(beta, varied, loops, monkeypatch):
     monkeypatch.setattr("snipe_spark.stats.overlaps._CHUNK_PATHS", 100)
+    monkeypatch.setattr("snipe_spark.stats.pairs._PLAIN_LOG", 0 if beta == 2 else 600)  # as beside a hub
     edges, units = random_case(beta, n=30, varied=varied)
     edges = (
         edges[edges["dst"] != 103] if loops else edges[(edges["dst"] != 103) & (edges["src"] != edges["dst"])]
