@@ -46,6 +46,7 @@ REFUSALS = {
         {},
         r'1 of 180 edges has an id in column "src".*src 7, dst \d+.*\n.*--unknown-ids ignore',
     ),
+    "unknown dst": (_set("dst", 7), _same, {}, r'1 of 180 edges has an id in column "dst".*src \d+, dst 7'),
     "no edge left": (lambda edges: edges + 1000, _same, {"unknown_ids": "ignore"}, "No edge would be left"),
     "null edge end": (_set("dst", np.nan), _same, {"unknown_ids": "ignore"}, r'no value in column "dst"'),
     "repeated id": (_same, _set("id", 100), {}, r'same value in column "id".*id 100'),

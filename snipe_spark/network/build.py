@@ -115,7 +115,8 @@ def _assemble(
     def of(kind: str) -> list[Any]:
         return [message for sent_as, message in messages if sent_as == kind]
 
-    edges, counts = pa.concat_tables([schema.empty_table(), *of("edges")]), reduce(merge, of("counts"), {})
+    edges = pa.concat_tables([schema.empty_table(), *of("edges")])
+    counts: Summary = reduce(merge, of("counts"), {})
     if not of("units"):
         return {"facts": merge(counts, {"unmatched": len(edges)})}
     units = of("units")[0]

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from snipe_spark import Experiment, InputError, estimate_tte
@@ -53,6 +54,19 @@ def test_options_settle_what_was_ambiguous():
     )
     assert_same(settled, estimate_tte(edges, units.assign(outcome=gaps["outcome"].fillna(0)), 0.3))
     assert "2 of 182 edges" in settled.warnings[0]
+
+
+@pytest.mark.parametrize("undirected", [False, True])
+def test_unknown_ids_are_counted_even_in_blocks_that_hold_no_unit(undirected, use_blocks):
+    edges, units = random_case(n=12)
+    strangers = pd.DataFrame({"src": 100, "dst": range(500, 540)})
+    expected = estimate_tte(edges, units, 0.3, undirected=undirected)
+    use_blocks(31)
+    found = estimate_tte(
+        pd.concat([edges, strangers]), units, 0.3, undirected=undirected, unknown_ids="ignore"
+    )
+    assert_same(found, expected)
+    assert f"40 of {len(edges) + 40} edges" in found.warnings[0]
 
 
 def test_an_experiment_keeps_its_design_and_can_be_closed():
