@@ -1,7 +1,7 @@
 import pytest
 
 
-@pytest.fixture(autouse=True)
-def without_the_allowance_for_a_clear_bias(monkeypatch):
-    """It widens some intervals on purpose. Without it they must be as released."""
+@pytest.fixture
+def without_later_allowances(monkeypatch):
+    """The first two releases did not allow for a clear bias. The third's record has nothing patched."""
     monkeypatch.setattr("snipe_spark.analysis.adjustment._CLEAR", 1e20)

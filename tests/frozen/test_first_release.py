@@ -63,6 +63,7 @@ def as_mended(found, frozen):
             old |= {"note": NO_BASELINE} | ({"estimate": None} if old["estimand"] == "lift" else {})
 
 
+@pytest.mark.usefixtures("without_later_allowances")
 @pytest.mark.parametrize("name", RUNS)
 def test_as_released(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

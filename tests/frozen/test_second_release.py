@@ -46,6 +46,7 @@ def as_mended(line, found, frozen):
             del row["p_value_adjusted"]
 
 
+@pytest.mark.usefixtures("without_later_allowances")
 @pytest.mark.parametrize("name", RUNS)
 def test_as_released(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
