@@ -20,7 +20,8 @@ from snipe_spark.simulation.scenario import Scenario
 
 def null(name: str, beta: int, p: float, assignments: int) -> list[Record]:
     """How often each estimand's test and each diagnostic fires when treatment does nothing."""
-    graph, rng = load_graph(name), np.random.default_rng(beta)
+    graph = load_graph(name)
+    rng = np.random.default_rng(beta)
     n = graph.shape[0]
     before = ProductMetric.draw(np.diff(graph.indptr), rng).baseline
     units = pd.DataFrame({"id": range(n), "outcome": before * rng.lognormal(0, 0.5, n), "before": before})
@@ -51,8 +52,10 @@ def null(name: str, beta: int, p: float, assignments: int) -> list[Record]:
 
 def planned(name: str, beta: int, p: float, assignments: int) -> list[Record]:
     """`plan`'s standard error against that of the adjusted estimate, with effects of 1% and 2%."""
-    graph, rng = load_graph(name), np.random.default_rng(beta)
-    others, n = without_loops(graph), graph.shape[0]
+    graph = load_graph(name)
+    rng = np.random.default_rng(beta)
+    others = without_loops(graph)
+    n = graph.shape[0]
     neighbours = others.sum(axis=1)
     metric = ProductMetric.draw(neighbours, rng)
     metric = ProductMetric(metric.baseline, metric.direct / 5, metric.spillover / 5)
@@ -78,12 +81,14 @@ def planned(name: str, beta: int, p: float, assignments: int) -> list[Record]:
 def clustered(design: str, beta: int, p: float, assignments: int) -> list[Record]:
     """On 10,000 units in communities of 50, with nine ties in ten inside them."""
     logging.getLogger("snipe_spark").setLevel(logging.ERROR)
-    n, rng = 10_000, np.random.default_rng(beta)
+    n = 10_000
+    rng = np.random.default_rng(beta)
     edges = Scenario(nodes=n, graph="communities").chunk(0).edges.to_pandas()
     others = without_loops(
         csr_array((np.ones(len(edges)), (edges["dst"], edges["src"])), (n, n)) + identity(n)
     )
-    neighbours, units = others.sum(axis=1), pd.DataFrame({"id": range(n)})
+    neighbours = others.sum(axis=1)
+    units = pd.DataFrame({"id": range(n)})
     metric = ProductMetric.draw(neighbours, np.random.default_rng(0))
     truth = (metric.outcomes(1, neighbours > 0, beta) - metric.baseline).mean()
     found = assign(units, p, salt="any", edges=edges, find_clusters=True)["cluster"].astype(int).to_numpy()

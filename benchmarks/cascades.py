@@ -36,7 +36,8 @@ REMEDIES = {"cascade": "cascade", "straightness": "curved"}  # by check; the fir
 @contextmanager
 def _as_if_alone(replay: Replay) -> Iterator[None]:
     """The models share each run, uncorrected for their number. What only the graph decides is kept."""
-    kept, matrix = dict[object, csr_array](), Rings.matrix
+    kept = dict[object, csr_array]()
+    matrix = Rings.matrix
 
     def remembered(rings: Rings, run: slice) -> csr_array:
         if (key := (run.start, run.stop, rings.onward.nnz, len(rings.means))) not in kept:
@@ -78,13 +79,12 @@ def _covers(row: Row, truth: float, least: float = 0, most: float = 0) -> bool:
 
 
 def _judged(results: Mapping[str, Result], name: str, truth: float) -> Record:
-    row, checks = (
-        _headline(results[""], name),
-        [x for x in results[""].diagnostics if x.outcome in (name, None)],
-    )
+    row = _headline(results[""], name)
+    checks = [x for x in results[""].diagnostics if x.outcome in (name, None)]
     warned = [check.name for check in checks if check.status == "warn"]
     reaches = any(_covers(row, truth, *check.unseen_bias) for check in checks if check.unseen_bias)
-    covers, told = _covers(row, truth), bool({*REMEDIES, "two-hops"} & set(warned))
+    covers = _covers(row, truth)
+    told = bool({*REMEDIES, "two-hops"} & set(warned))
     found: Record = {"model": name, "truth": truth, "bias": (row.estimate or 0) - truth}
     found |= {
         "covers": covers,
@@ -110,22 +110,23 @@ def _judged(results: Mapping[str, Result], name: str, truth: float) -> Record:
 def study(kind: str, name: str, draws: int, seed: int, reduced: bool) -> list[Record]:
     graph = load_population(name)[0] if os.path.isdir(name) else load_graph(name, seed)
     (others := without_loops(graph)).eliminate_zeros()
-    rng, n, found = np.random.default_rng(seed), graph.shape[0], []
+    rng = np.random.default_rng(seed)
+    n = graph.shape[0]
+    found = []
     world = Published(others, rng)
     models: dict[str, Outcome] = {"published": world.models, "variants": world.variants}.get(
         kind, world.one_hop
     )()
     variance = "auto" if np.square(graph.sum(axis=0)).sum() < _PAIRS else "exposure"
     truths = {model: float(np.mean(y(np.ones(n)) - y(np.zeros(n)))) for model, y in models.items()}
-    replay, flags = (
-        Replay(graph, 0.5, list(models), variance=variance, reduce_variance=reduced),
-        ["", *REMEDIES.values()][: 3 if kind != "one-hop" else 1],
-    )
+    replay = Replay(graph, 0.5, list(models), variance=variance, reduce_variance=reduced)
+    flags = ["", *REMEDIES.values()][: 3 if kind != "one-hop" else 1]
     with _as_if_alone(replay):
         for _ in range(draws):
             z = (rng.random(n) < 0.5) * 1.0
             outcomes = [y(z) for y in models.values()]
-            network, results = replay.study(z, outcomes).network, {}
+            network = replay.study(z, outcomes).network
+            results = {}
             for flag in flags:
                 options = replace(
                     replay.options, cascade=flag == "cascade", curved=flag == "curved", checks=True

@@ -28,16 +28,20 @@ VARIANCES = ("robust", "exposure", "neighborhood", "score", "conservative")
 
 def outcome_models(graph: csr_array, beta: int, rng: np.random.Generator) -> Callable[[Array], list[Array]]:
     """The five `OUTCOMES` as a function of the assignment. Each has degree at most β."""
-    n, others = graph.shape[0], without_loops(graph)
-    neighbours, degree = others.sum(axis=1), np.diff(graph.indptr)
-    paper, product = PaperModel(graph, rng), ProductMetric.draw(neighbours, rng)
+    n = graph.shape[0]
+    others = without_loops(graph)
+    neighbours = others.sum(axis=1)
+    degree = np.diff(graph.indptr)
+    paper = PaperModel(graph, rng)
+    product = ProductMetric.draw(neighbours, rng)
     shock = graph @ rng.normal(size=n) / np.sqrt(degree)
     shared = ProductMetric(5 + 2 * shock + rng.normal(0, 0.5, n), product.direct, product.spillover)
     revenue = ProductMetric(
         (rng.random(n) < 0.2) * rng.lognormal(2, 1.5, n), product.direct, product.spillover
     )
     # 2% convert anyway, and 1% more if one particular source of theirs is treated.
-    propensity, persuader = rng.random(n), graph.indices[graph.indptr[:-1] + rng.integers(0, degree)]
+    propensity = rng.random(n)
+    persuader = graph.indices[graph.indptr[:-1] + rng.integers(0, degree)]
 
     def outcomes(z: Array) -> list[Array]:
         share = others @ z / np.maximum(neighbours, 1)
@@ -53,12 +57,11 @@ def outcome_models(graph: csr_array, beta: int, rng: np.random.Generator) -> Cal
 
 
 def study(name: str, beta: int, p: float, assignments: int, seed: int, reduced: bool) -> list[Record]:
-    graph, rng = load_graph(name, seed), np.random.default_rng([seed, beta, round(100 * p)])
-    n, model, replay = (
-        graph.shape[0],
-        outcome_models(graph, beta, rng),
-        Replay(graph, p, OUTCOMES, beta=beta, reduce_variance=reduced),
-    )
+    graph = load_graph(name, seed)
+    rng = np.random.default_rng([seed, beta, round(100 * p)])
+    n = graph.shape[0]
+    model = outcome_models(graph, beta, rng)
+    replay = Replay(graph, p, OUTCOMES, beta=beta, reduce_variance=reduced)
     truth = np.mean(model(np.ones(n)), axis=1) - np.mean(model(np.zeros(n)), axis=1)
 
     def draw(z: Array) -> list[Record]:
@@ -69,7 +72,8 @@ def study(name: str, beta: int, p: float, assignments: int, seed: int, reduced: 
             OUTCOMES, outcomes, truth, replay.estimates(z, outcomes), strict=True
         ):
             assert found.components
-            variances, quantile = found.components.variances(), critical_value(0.95, found.components.df)
+            variances = found.components.variances()
+            quantile = critical_value(0.95, found.components.df)
             records.append(
                 {"outcome": outcome, "error": found.value - effect, "warned": is_concentrated(found)}
                 | {"plain": np.mean(y * total_effect(beta).values(hoods)) - effect}

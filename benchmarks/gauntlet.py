@@ -51,12 +51,10 @@ def _interpolated(trial: Trial) -> float:
 def run(graph: str, world: str, draws: int, seed: int, effects: str, more: Settings) -> list[Record]:
     others = without_loops(load_graph(graph, seed))
     others.eliminate_zeros()
-    stage, typed, mended, rival = (
-        Stage(others, np.random.default_rng([seed, *world.encode()]), effects),
-        [],
-        [],
-        [],
-    )
+    stage = Stage(others, np.random.default_rng([seed, *world.encode()]), effects)
+    typed = []
+    mended = []
+    rival = []
     for _ in range(draws):
         trial = WORLDS[world](stage)
         if trial.typed is not None and not (trial.remedy and more.get("only_remedy")):

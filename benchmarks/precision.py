@@ -25,8 +25,11 @@ class Population:
 
     def __init__(self, folder: str):
         self.graph, self.real, self.covariates = load_population(folder)
-        self.name, self.n, self.others = short_name(folder), len(self.real), without_loops(self.graph)
-        self.degree, self.rng = self.others.sum(axis=1), np.random.default_rng(2026)
+        self.name = short_name(folder)
+        self.n = len(self.real)
+        self.others = without_loops(self.graph)
+        self.degree = self.others.sum(axis=1)
+        self.rng = np.random.default_rng(2026)
         self._own, self._spill = self.rng.gamma(4, 1 / 4, (2, self.n))
 
     def outcome(self, z: Array, spillover: float = 0.1) -> Array:
@@ -47,7 +50,8 @@ class Population:
 
 def widths(folder: str, draws: int) -> list[Record]:
     """Deviations and margins are multiples of an ordinary test's, with the same covariates."""
-    people, found = Population(folder), []
+    people = Population(folder)
+    found = []
     replay = Replay(people.graph, 0.5, ["y"], people.covariates, reduce_variance=True, variance="exposure")
     for _ in range(draws):
         agenda = replay.agenda(z := people.coins(), [people.outcome(z)])
@@ -55,9 +59,11 @@ def widths(folder: str, draws: int) -> list[Record]:
         rows = map(Evidence(agenda, Findings().add(totals)).row, totals)
         found.append([[row.estimate, row.ci_lower, row.ci_upper] for row in rows])
     estimate, lower, upper = np.array(found, dtype=float).T
-    ordinary, size = 2 * people.residuals().std() / np.sqrt(people.n), people.degree + 1
+    ordinary = 2 * people.residuals().std() / np.sqrt(people.n)
+    size = people.degree + 1
     floor = 2 * np.sqrt(size @ people.residuals(size, np.log(size)) ** 2) / people.n
-    deviation, margin = estimate.std(axis=1), np.median(upper - lower, axis=1) / 2
+    deviation = estimate.std(axis=1)
+    margin = np.median(upper - lower, axis=1) / 2
     return [
         {
             "population": people.name,
@@ -76,7 +82,9 @@ def widths(folder: str, draws: int) -> list[Record]:
 
 def spillover(folder: str, draws: int) -> list[Record]:
     """How often the check rejects with no spillover, and the lift at which each test has 80% power."""
-    people, sharp, plain = Population(folder), list[float](), list[float]()
+    people = Population(folder)
+    sharp = list[float]()
+    plain = list[float]()
     for levels, count in ((SPILLOVERS[:1], draws), (SPILLOVERS[1:], draws // 10)):
         replay = Replay(people.graph, 0.5, list(map(str, levels)), people.covariates, variance="exposure")
         found = []
@@ -87,7 +95,8 @@ def spillover(folder: str, draws: int) -> list[Record]:
             tests = [(spillover_test(evidence, each) or [1])[0] for each in agenda.foundations]
             found.append([tests, [evidence.row(probe).p_value for probe in probes]])
         rates = (np.array(found, dtype=float) < ALPHA).mean(axis=0)
-        sharp, plain = [*sharp, *rates[0]], [*plain, *rates[1]]
+        sharp = [*sharp, *rates[0]]
+        plain = [*plain, *rates[1]]
 
     def needed(power: list[float]) -> float:
         rising = np.maximum.accumulate(power[1:]) + 1e-9 * np.arange(len(power) - 1)
@@ -99,19 +108,22 @@ def spillover(folder: str, draws: int) -> list[Record]:
 
 def sliced(folder: str, draws: int) -> list[Record]:
     """A tenth of the units is enrolled, and the table has everybody's outcome."""
-    people, found = Population(folder), []
+    people = Population(folder)
+    found = []
     pairs = people.others.tocoo()
     edges = pd.DataFrame({"src": pairs.col, "dst": pairs.row})
     for _ in range(draws):
         z = np.where(people.coins(0.1), people.coins(), np.nan)
         units = {"id": range(people.n), "treatment": z, "outcome": people.outcome(np.nan_to_num(z))}
-        table, covariates = pd.DataFrame(units | people.covariates), list(people.covariates)
+        table = pd.DataFrame(units | people.covariates)
+        covariates = list(people.covariates)
         rows = estimate_tte(
             edges, table, 0.5, enrolled=0.1, covariates=covariates, reduce_variance=True, checks=False
         ).rows
         found.append([[row.estimate, row.ci_lower, row.ci_upper] for row in rows[:2]])
     error, lower, upper = np.array(found, dtype=float).T - people.truth
-    rmse, covers = np.sqrt((error**2).mean(axis=1)), 100 * ((lower <= 0) & (upper >= 0)).mean(axis=1)
+    rmse = np.sqrt((error**2).mean(axis=1))
+    covers = 100 * ((lower <= 0) & (upper >= 0)).mean(axis=1)
     return [
         {
             "population": people.name,

@@ -15,7 +15,8 @@ Outcome = Callable[[Array], Array]
 class Published:
     def __init__(self, others: csr_array, rng: np.random.Generator):
         """Row i of `others` lists those who can change i."""
-        self._others, self._degree = others, others.sum(axis=1)
+        self._others = others
+        self._degree = others.sum(axis=1)
         self._noise = rng.normal(size=(6, len(self._degree)))
 
     def share(self, values: Array) -> Array:
@@ -26,14 +27,16 @@ class Published:
 
     def linear_in_means(self, z: Array, feedback: float = 0.8) -> Array:
         """Leung, Econometrica 2022 (arXiv 1911.07085), at equilibrium."""
-        index, y = self._index(z), np.zeros(len(z))
+        index = self._index(z)
+        y = np.zeros(len(z))
         while np.abs(step := index + feedback * self.share(y) - y).max() > 1e-7:
             y = y + step
         return y
 
     def contagion(self, z: Array, pull: float = 1.5) -> Array:
         """The same paper: a unit adopts once its index is positive, starting from nobody."""
-        index, adopted = self._index(z), np.zeros(len(z), dtype=bool)
+        index = self._index(z)
+        adopted = np.zeros(len(z), dtype=bool)
         while (joining := ~adopted & (index + pull * self.share(adopted * 1.0) > 0)).any():
             adopted |= joining
         return adopted * 1.0
@@ -53,7 +56,8 @@ class Published:
 
     def third_order(self, z: Array) -> Array:
         """Cortez-Rodriguez, Eichhorn and Yu (arXiv 2405.05119), on Ugander and Yin's baseline."""
-        size, treated = self._degree + 1, self._others @ z + z
+        size = self._degree + 1
+        treated = self._others @ z + z
         whole = sum(comb(treated, k) / np.maximum(comb(size, k), 1) / 2 ** (k - 1) for k in (1, 2, 3))
         return np.asarray(z / 2 + (1 + self._noise[0] / 10) * size / size.mean() * (1 + whole))
 
@@ -86,7 +90,8 @@ class Published:
 
     def one_hop(self) -> dict[str, Outcome]:
         """Sound worlds, whose effects are uneven in ways that a cascade could be taken for."""
-        others, growth = self._others, np.log1p(self._degree)
+        others = self._others
+        growth = np.log1p(self._degree)
         common = csr_array(others + sum_of_paths(others))
         effects: dict[str, Outcome] = {
             "by share": lambda z: 1.5 * self.share(z),

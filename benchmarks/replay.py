@@ -33,7 +33,8 @@ GENERATED = ("erdos-renyi", "power-law")
 
 def communities(units: int, degree: int, size: int = 0, *, rng: np.random.Generator) -> csr_array:
     """Four ties in five stay within a group of consecutive units, by default five degrees in size."""
-    row, size = np.repeat(np.arange(units), degree), size or 5 * degree
+    row = np.repeat(np.arange(units), degree)
+    size = size or 5 * degree
     near = (row // size * size + rng.integers(0, size, len(row))) % units
     column = np.where(rng.random(len(row)) < 0.8, near, rng.integers(0, units, len(row)))
     return csr_array(
@@ -90,13 +91,15 @@ class Replay:
         return self._overlaps
 
     def study(self, z: Array, outcomes: Iterable[Array]) -> Study:
-        old, dataset = self.network.blocks.total(lambda one: one), self.network.engine.dataset
+        old = self.network.blocks.total(lambda one: one)
+        dataset = self.network.engine.dataset
         columns = {f"c{2 + index}": y for index, y in enumerate(outcomes)} | {"c1": z * 1, "z": z > 0}
         rows = pa.table({name: columns.get(name, old.units[name]) for name in old.units.column_names})
         block = replace(
             old, units=rows, rows=rows, ties=old.ties._replace(edge=pa.table({"z": z[old.source] > 0}))
         )
-        groups, design = dataset([Group(0, rows)]), self.network.design
+        groups = dataset([Group(0, rows)])
+        design = self.network.design
         people = replace(self.network.people, units=groups, members=groups, facts=design.facts(rows))
         network = replace(self.network, people=people, blocks=dataset([block]))
         return Study(network, read_columns(network, self.options), self.options)

@@ -17,7 +17,8 @@ from snipe_spark.simulation.outcomes import without_loops
 def study(name: str, p: float, draws: int, seed: int, effects: str) -> list[Record]:
     others = without_loops(graph := load_graph(name, seed))
     others.eliminate_zeros()
-    stage, found = Stage(others, np.random.default_rng([seed, round(100 * p)]), effects), []
+    stage = Stage(others, np.random.default_rng([seed, round(100 * p)]), effects)
+    found = []
     before = {"before": sound(p, stage).units["before"].to_numpy()}
     replay = Replay(graph, p, ["y"], before, missing_outcome="exclude", reduce_variance=True)
     missing = np.isnan(sound(p, stage).units["outcome"].to_numpy())  # fixed, so that the pairs are found once

@@ -91,7 +91,8 @@ def python_peak() -> float:
 
 
 def execute(words: list[str], log: Path, environment: dict[str, str]) -> Timing:
-    start, peak = time.perf_counter(), 0.0
+    start = time.perf_counter()
+    peak = 0.0
     with (
         log.open("w") as errors,
         log.with_suffix(".out").open("w") as output,
@@ -107,13 +108,12 @@ def execute(words: list[str], log: Path, environment: dict[str, str]) -> Timing:
 
 
 def measure(name: str, data: Path) -> Timing:
-    run, folder = RUNS[name], data.parent
+    run = RUNS[name]
+    folder = data.parent
     shutil.rmtree(events := folder / f"{name}.events", ignore_errors=True)
     events.mkdir()
-    edges, units = (
-        str(data / ("weighted" if "--weight" in run.flags else "shuffled")),
-        str(data / "units.parquet"),
-    )
+    edges = str(data / ("weighted" if "--weight" in run.flags else "shuffled"))
+    units = str(data / "units.parquet")
     flags = [
         "--edges",
         edges,
@@ -182,11 +182,9 @@ def main() -> None:
     print("| run | median s | range | ÷ | ratio | at most | Python GB | jobs | tasks | shuffled GB |")
     print("|---" * 10 + "|")
     for name, found in timings.items():
-        run, (seconds, peaks, _), counts = (
-            RUNS[name],
-            zip(*found, strict=True),
-            work(folder / f"{name}.events"),
-        )
+        run = RUNS[name]
+        seconds, peaks, _ = zip(*found, strict=True)
+        counts = work(folder / f"{name}.events")
         ratio = f"{median[name] / median[run.against]:.2f}" if run.against in median else ""
         print(
             f"| {name} | {median[name]:.1f} | {min(seconds):.1f}–{max(seconds):.1f} | {run.against} | "

@@ -25,18 +25,18 @@ def _tables(people: Population) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def logs(folder: str, draws: int) -> list[Record]:
     """Users with more neighbours come to the feature more often. A sliced log has a random half of them."""
-    people, found = Population(folder), []
+    people = Population(folder)
+    found = []
     edges, units = _tables(people)
     comes = people.rng.random(people.n) < 0.6 * pd.Series(people.degree).rank(pct=True).to_numpy()
     truth = np.mean(people.outcome(comes * 1.0) - people.real)
     for enrolled in (None, 0.5):
         covered = []
         for _ in range(draws):
-            z, seen = people.coins(), comes & (people.coins(enrolled or 1) > 0)
-            log, table = (
-                pd.DataFrame({"id": units["id"], "treatment": z})[seen],
-                units.assign(outcome=people.outcome(z * seen)),
-            )
+            z = people.coins()
+            seen = comes & (people.coins(enrolled or 1) > 0)
+            log = pd.DataFrame({"id": units["id"], "treatment": z})[seen]
+            table = units.assign(outcome=people.outcome(z * seen))
             result = estimate_tte(
                 edges,
                 table,
@@ -60,7 +60,8 @@ def logs(folder: str, draws: int) -> list[Record]:
 
 def looks(folder: str, draws: int) -> list[Record]:
     """The real outcome accrues at random over the days, and treatment changes nothing."""
-    people, names = Population(folder), list(map(str, range(LOOKS)))
+    people = Population(folder)
+    names = list(map(str, range(LOOKS)))
     days = (people.real[:, None] * people.rng.dirichlet(np.full(LOOKS, 0.3), people.n).cumsum(axis=1)).T
     replay = Replay(
         people.graph, 0.5, names, people.covariates, variance="exposure", checks=False, looks=LOOKS

@@ -51,7 +51,8 @@ class Run(NamedTuple):
 
 
 def _columns(data: str) -> str:
-    outcomes, covariates = DATA[data].outcomes, DATA[data].covariates
+    outcomes = DATA[data].outcomes
+    covariates = DATA[data].covariates
     flags = [f"--outcome y{k}" for k in range(outcomes)] + [f"--covariate x{k}" for k in range(covariates)]
     return " ".join(["--p 0.3", *flags])
 
@@ -131,7 +132,9 @@ def _more_tables(place: Path, data: Data, rng: np.random.Generator) -> None:
 
 def prepare(folder: Path, name: str) -> Path:
     """Generates, then shuffles all edges: the generator leaves them grouped by destination."""
-    data, place, rng = DATA[name], folder / name, np.random.default_rng(0)
+    data = DATA[name]
+    place = folder / name
+    rng = np.random.default_rng(0)
     if (place / "shuffled").exists():
         return place
     design = "" if "--ramp" in data.flags else "--p 0.3"

@@ -35,11 +35,14 @@ class Stage:
     base: Array = field(init=False)
 
     def __post_init__(self) -> None:
-        self.n, self.degree = self.others.shape[0], np.diff(self.others.indptr)
-        fixed, pairs = np.random.default_rng(0), self.others.tocoo()
+        self.n = self.others.shape[0]
+        self.degree = np.diff(self.others.indptr)
+        fixed = np.random.default_rng(0)
+        pairs = self.others.tocoo()
         self.edges = pd.DataFrame({"src": pairs.col, "dst": pairs.row})
         growth = np.log1p(self.degree) / np.log1p(self.degree).mean() if self.effects == "degree" else 1.0
-        self.base, self.spill = fixed.normal(5, 1, self.n) * growth, fixed.gamma(4, 1.5 / 4, self.n) * growth
+        self.base = fixed.normal(5, 1, self.n) * growth
+        self.spill = fixed.gamma(4, 1.5 / 4, self.n) * growth
         self.traits = fixed.normal(size=self.n), fixed.choice(["north", "south", "east"], self.n)
 
     def coins(self, p: float | Array = 0.5) -> Array:
@@ -58,7 +61,8 @@ class Stage:
 
 def sound(p: float, stage: Stage) -> Trial:
     """With a covariate, segments, outcomes missing at random, and columns that are not the design's."""
-    z, index = stage.coins(p), np.arange(stage.n)
+    z = stage.coins(p)
+    index = np.arange(stage.n)
     y = np.where(stage.rng.random(stage.n) < 0.05, np.nan, stage.outcome(z))
     joined = np.datetime_as_string(np.datetime64("2026-03-01") + index % 14)
     units = stage.units(z, y, before=stage.base + stage.traits[0], region=stage.traits[1], joined=joined)
@@ -128,7 +132,8 @@ def curved(shape: str, p: float, stage: Stage) -> Trial:
 
 
 def ramp(shape: str, trend: float, stage: Stage) -> Trial:
-    draw, weeks = stage.rng.random(stage.n), []
+    draw = stage.rng.random(stage.n)
+    weeks = []
     for week, share in enumerate((0.1, 0.5, 0.9)):
         z = (draw < share) * 1
         y = stage.outcome(z, shape) + trend * week + stage.rng.normal(0, 0.3, stage.n)
@@ -145,12 +150,14 @@ def two_hops(stage: Stage) -> Trial:
 
 def idle_ties(weak_share: float, stage: Stage) -> Trial:
     """The graph's own ties are the strong ones, and weak ones make the degree up to 100."""
-    fixed, most = np.random.default_rng(1), int(stage.degree.max())
+    fixed = np.random.default_rng(1)
+    most = int(stage.degree.max())
     row = np.repeat(np.arange(stage.n), 100 - most)
     weak = csr_array(
         (np.ones(len(row)), (row, (row + fixed.integers(1, stage.n, len(row))) % stage.n)), stage.others.shape
     )
-    pairs, z = weak.tocoo(), stage.coins()
+    pairs = weak.tocoo()
+    z = stage.coins()
     strong = stage.edges.assign(messages=20 + fixed.integers(0, 30, len(stage.edges)))
     edges = pd.concat(
         [
@@ -161,7 +168,8 @@ def idle_ties(weak_share: float, stage: Stage) -> Trial:
     y = stage.outcome(z) + weak_share * stage.spill * (
         weak @ z / (100 - most) - stage.others @ z / np.maximum(stage.degree, 1)
     )
-    whole, pruned = {"p": 0.5, "weight": "messages"}, {"p": 0.5, "weight": "messages", "strongest": most}
+    whole = {"p": 0.5, "weight": "messages"}
+    pruned = {"p": 0.5, "weight": "messages", "strongest": most}
     if weak_share:
         return Trial(stage.units(z, y), stage.truth(), pruned, "--strongest", edges=edges)
     return Trial(stage.units(z, y), stage.truth(), whole, None, pruned, edges)

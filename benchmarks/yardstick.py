@@ -9,7 +9,9 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 spark = SparkSession.builder.config("spark.sql.shuffle.partitions", 8).getOrCreate()
-edges, units, p = spark.read.parquet(sys.argv[1]), spark.read.parquet(sys.argv[2]), float(sys.argv[3])
+edges = spark.read.parquet(sys.argv[1])
+units = spark.read.parquet(sys.argv[2])
+p = float(sys.argv[3])
 
 graph = edges.select("src", "dst").union(units.select("id", "id")).distinct()
 signal = units.select(F.col("id").alias("src"), ((F.col("treatment") - p) / (p * (1 - p))).alias("xi"))

@@ -37,10 +37,8 @@ def test_the_example_covers_the_truth_that_the_difference_in_means_misses(exampl
 def test_python_snippet(example):
     names = {}
     exec(re.search(r"```python\n(.*?)```", README, re.DOTALL)[1], names)
-    assert (
-        names["result"].estimate == pytest.approx(Result.load("example/result").estimate)
-        and Path("report.html").exists()
-    )
+    assert names["result"].estimate == pytest.approx(Result.load("example/result").estimate)
+    assert Path("report.html").exists()
 
 
 @pytest.mark.spark
@@ -52,11 +50,9 @@ def test_spark_submit_line(example):
     assert run.returncode == 0, run.stdout + run.stderr
     Path("printed.json").write_text(run.stdout)
     result = Result.load("printed.json")
-    assert (
-        result.settings["engine"] == "spark"
-        and "Scoring the sources" in run.stderr
-        and "Warning:" not in run.stderr
-    )
+    assert result.settings["engine"] == "spark"
+    assert "Scoring the sources" in run.stderr
+    assert "Warning:" not in run.stderr
     assert_same(result, estimate_tte(**result.settings | {"engine": "local"}))
 
 
@@ -65,7 +61,8 @@ def test_a_refusal_under_spark_submit():
     run = subprocess.run(
         ["spark-submit", ROOT / "jobs/estimate_tte.py", "--beta", "1"], capture_output=True, text=True
     )
-    assert (run.returncode, run.stdout) == (2, "") and "error: This command needs --edges" in run.stderr
+    assert (run.returncode, run.stdout) == (2, "")
+    assert "error: This command needs --edges" in run.stderr
 
 
 def test_tutorial(tmp_path):
@@ -79,11 +76,9 @@ def test_tutorial(tmp_path):
         for output in cell.get("outputs", [])
         for kind in output.get("data", {})
     ]
-    assert (
-        shown.count("image/png") == 4
-        and shown.count("text/html") >= 3
-        and (tmp_path / "report.html").exists()
-    )
+    assert shown.count("image/png") == 4
+    assert shown.count("text/html") >= 3
+    assert (tmp_path / "report.html").exists()
 
 
 def test_the_warehouse_notebook(tmp_path):

@@ -51,7 +51,8 @@ def test_an_estimand(follow, design):
     follow("An estimand")
     edges, units, options = designed(design)
     rows = estimate_tte(edges, units, estimands=["second-half", "rollout"], rollouts=[0.5, 1], **options).rows
-    assert rows[0].estimate == pytest.approx(rows[4].estimate - rows[2].estimate) and rows[0].std_error
+    assert rows[0].estimate == pytest.approx(rows[4].estimate - rows[2].estimate)
+    assert rows[0].std_error
 
 
 def test_a_check(follow):
@@ -89,4 +90,5 @@ def test_a_docstring_describes_every_argument_and_its_example_runs(function):
     example = doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
     said = []
     failed, tried = doctest.DocTestRunner().run(example, out=said.append)
-    assert not failed and tried > 6, "".join(said)
+    assert not failed, "".join(said)
+    assert tried > 6, "".join(said)

@@ -40,10 +40,8 @@ def test_each_plain_estimate_is_that_of_the_experiment_alone(company, options, u
                 [x.estimate for x in expected], rel=1e-9
             )
         headline = rows_of(result, name, result.rows[0].estimator)[0]
-        assert (
-            abs(headline.estimate - alone.estimate) < alone.std_error
-            and 0.6 < headline.std_error / alone.std_error < 1.3
-        )
+        assert abs(headline.estimate - alone.estimate) < alone.std_error
+        assert 0.6 < headline.std_error / alone.std_error < 1.3
     assert result.warnings == []
     use_blocks(3)
     assert_same(scan(**company.tables, **company.options, **options), result)
@@ -69,17 +67,18 @@ def test_it_finds_the_readouts_that_are_wrong_and_gives_a_command_that_runs(comp
     )
     result = Result.load(tmp_path / "out")
     found = {x.experiment: x for x in result.diagnostics if x.name == "spillover" and x.status == "warn"}
-    assert set(found) == {"<b>social</b>"} and re.search(
-        r"\n<b>social</b> +outcome +found", capsys.readouterr().out
-    )
+    assert set(found) == {"<b>social</b>"}
+    assert re.search(r"\n<b>social</b> +outcome +found", capsys.readouterr().out)
     total, direct = (
         rows_of(result, "<b>social</b>", "snipe-adjusted")[0],
         rows_of(result, "private", "snipe-adjusted", "direct")[0],
     )
-    assert total.ci_lower < company.truth < total.ci_upper and total.p_value <= total.p_value_adjusted
+    assert total.ci_lower < company.truth < total.ci_upper
+    assert total.p_value <= total.p_value_adjusted
     assert abs(direct.estimate - 1) < 3 * direct.std_error
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert "<b>social" not in page and page.index("&lt;b&gt;social") < page.index("private")
+    assert "<b>social" not in page
+    assert page.index("&lt;b&gt;social") < page.index("private")
     for name in ("<b>social</b>", "three ways"):
         command = next(
             x.details[0]["command"]
@@ -114,9 +113,8 @@ def test_a_broken_experiment_gets_its_own_error(company):
     result, clean = scan(**tables, **company.options), scan(**company.tables, **company.options)
     for name, (_, why) in broken.items():
         assert all(x.estimate is None and why in x.note for x in result.rows if x.experiment == name)
-    assert len(result.warnings) == len(broken) + 1 and any(
-        '"lost rows": There is a sample ratio' in x for x in result.warnings
-    )
+    assert len(result.warnings) == len(broken) + 1
+    assert any('"lost rows": There is a sample ratio' in x for x in result.warnings)
     mended = scan(**tables, **company.options, mixed="first", control="red")
     expected = rows_of(clean, "private", "snipe")[0].estimate
     assert [
@@ -151,7 +149,8 @@ def test_it_takes_events():
         [x.estimate for x in rows_of(alone, None, "snipe")]
     )
     table = network_metrics(shop.edges, events=shop.events, metrics=METRICS, edge_time="since", **WINDOW)
-    assert list(table) == ["id", *(f"{name}_network" for name in METRICS)] and len(table) == shop.n
+    assert list(table) == ["id", *(f"{name}_network" for name in METRICS)]
+    assert len(table) == shop.n
 
 
 def test_tests_with_no_effect_seldom_reject(company):
@@ -164,7 +163,8 @@ def test_tests_with_no_effect_seldom_reject(company):
     totals = [x for x in result.rows if (x.estimator, x.estimand) == ("snipe-adjusted", "tte")]
     for tests in (totals, [x for x in result.diagnostics if x.name == "spillover"]):
         assert 0.02 < np.mean([x.p_value < 0.05 for x in tests]) < 0.075
-    assert min(x.p_value_adjusted for x in totals) > 0.05 and result.warnings == []
+    assert min(x.p_value_adjusted for x in totals) > 0.05
+    assert result.warnings == []
 
 
 def test_another_tool_s_difference_in_means_is_the_total(company):
@@ -178,13 +178,10 @@ def test_another_tool_s_difference_in_means_is_the_total(company):
     ours = rows_of(
         scan(**company.tables, experiment="test", covariates="before"), "<b>social</b>", "snipe-adjusted"
     )[0]
-    assert (
-        found.effect_size == pytest.approx(ours.estimate)
-        and found.effect_size_ci_lower < company.truth < found.effect_size_ci_upper
-    )
-    assert found.effect_size_ci_upper == pytest.approx(
-        ours.ci_upper, rel=0.01
-    ) and found.rel_effect_size == pytest.approx(ours.lift, rel=0.1)
+    assert found.effect_size == pytest.approx(ours.estimate)
+    assert found.effect_size_ci_lower < company.truth < found.effect_size_ci_upper
+    assert found.effect_size_ci_upper == pytest.approx(ours.ci_upper, rel=0.01)
+    assert found.rel_effect_size == pytest.approx(ours.lift, rel=0.1)
 
 
 def test_the_documented_sql_and_lazy_tables(company):

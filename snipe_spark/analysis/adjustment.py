@@ -19,7 +19,8 @@ from snipe_spark.core.arrays import Array
 from snipe_spark.stats.adjustment import residual_coefficients, without_contrary
 from snipe_spark.stats.weights import Weight
 
-_CLEAR, _CLEAR_TO_HOLD = 2, 3  # standard errors. Holding a spillover that is only noise costs variance
+_CLEAR = 2
+_CLEAR_TO_HOLD = 3  # standard errors. Holding a spillover that is only noise costs variance
 _NO_SOURCES = SourceSums(np.zeros(0), 0, np.zeros(0))
 
 
@@ -36,7 +37,9 @@ class Coefficients(NamedTuple):
 class Adjustment:
     def __init__(self, layout: Layout, units: UnitSums, sources: SourceSums = _NO_SOURCES):
         """The `sources` are not needed where all is fitted over the units."""
-        self.layout, self.units, self.sources = layout, units, sources
+        self.layout = layout
+        self.units = units
+        self.sources = sources
         self._weighted = units.weighted.copy()
         self._weighted[:, layout.predicted] = sources.predicted
         self.index = {part: index for index, part in enumerate(layout.parts)}
@@ -72,7 +75,8 @@ class Adjustment:
         return np.asarray(self.sources.gram[self.layout.fits.index(fit)])
 
     def _fitted(self, parts: Sequence[Component]) -> Coefficients:
-        layout, found = self.layout, Coefficients(*np.zeros((5, len(self.layout.place), len(parts))))
+        layout = self.layout
+        found = Coefficients(*np.zeros((5, len(self.layout.place), len(parts))))
         alike: dict[tuple[Weight | None, Regressors, bool, bool], list[int]] = {}
         for index, part in enumerate(parts):
             alike.setdefault((part.fit, part.regressors, part.adjusted, part.held), []).append(index)
@@ -81,9 +85,12 @@ class Adjustment:
                 found.slope[:, using] = layout.unit_residuals(self.units, [parts[j] for j in using])
                 continue
             y = layout.places([parts[j].column for j in using])
-            gram, itself = self.gram(fit), np.eye(len(layout.place))[:, y]
-            x, exposures = layout.places(regressors.covariates), layout.places(regressors.exposures)
-            x, explained = without_contrary(gram, y[0], x, layout.predicted), np.zeros_like(itself)
+            gram = self.gram(fit)
+            itself = np.eye(len(layout.place))[:, y]
+            x = layout.places(regressors.covariates)
+            exposures = layout.places(regressors.exposures)
+            x = without_contrary(gram, y[0], x, layout.predicted)
+            explained = np.zeros_like(itself)
             # Over the units, the exposures' coefficients are far less noisy than over the sources.
             over = self.units.gram if held and self.units.gram is not None else gram
             explained[exposures] = -residual_coefficients(over, itself, x + exposures)[exposures]
@@ -94,10 +101,12 @@ class Adjustment:
                 clear = self._clarity(fit, slope - own_left, _CLEAR_TO_HOLD if held else _CLEAR)
                 undone = held * (clear * (explained - left) + (1 - clear) * (own - own_left))
                 found.level[:, using] = found.slope[:, using] = slope + undone
-                found.explained[:, using], found.shift[:, using] = left + undone, explained - left - undone
+                found.explained[:, using] = left + undone
+                found.shift[:, using] = explained - left - undone
                 found.clear_shift[:, using] = clear * found.shift[:, using]
             else:
-                found.level[:, using], found.explained[:, using] = itself, explained
+                found.level[:, using] = itself
+                found.explained[:, using] = explained
                 found.slope[:, using] = itself
                 found.slope[layout.place[regressors.intercept], using] += layout.centres[y]
         return found

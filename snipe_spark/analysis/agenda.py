@@ -18,10 +18,13 @@ from snipe_spark.analysis.ties import TieRows
 class Agenda:
     def __init__(self, study: Study, sharper: Sequence[Estimator] = (), deep: bool = False):
         """The `sharper` estimators, which have passes of their own, come before the usual ones."""
-        self.study, self.deep, options = study, deep, study.options
+        self.study = study
+        self.deep = deep
+        options = study.options
         self.hypotheses = hypotheses_of(study.columns.measures, study.network.design, options)
         self.foundations = foundations(self.hypotheses)
-        self.adjusted, self.plain = Estimator(study, "snipe-adjusted"), Estimator(study, "snipe", False)
+        self.adjusted = Estimator(study, "snipe-adjusted")
+        self.plain = Estimator(study, "snipe", False)
         self.linear = [self.adjusted] * options.adjust + [self.plain]
         self.estimators = [
             *sharper,

@@ -42,16 +42,16 @@ class BaselineSums(Summary):
 
 class Baselines:
     def __init__(self, agenda: Agenda):
-        study, network = agenda.study, agenda.study.network
+        study = agenda.study
+        network = agenda.study.network
         cells = list(dict.fromkeys((each.outcome, each.segment) for each in agenda.hypotheses))
-        one_by_one, scale = (
-            not (network.design.grouped or network.people.two_sided),
-            max(network.facts.max_degree, 1),
-        )
+        one_by_one = not (network.design.grouped or network.people.two_sided)
+        scale = max(network.facts.max_degree, 1)
         self.tally = partial(_sums, study.columns, cells, study.options.beta, one_by_one, scale)
 
     def rows(self, like: Row, asked: Hypothesis, found: Findings) -> list[Row]:
-        sums, units = found.tally(self.tally)[asked.outcome, asked.segment], max(like.units or 0, 1)
+        sums = found.tally(self.tally)[asked.outcome, asked.segment]
+        units = max(like.units or 0, 1)
         if sums.surrounded is None or sums.regressions is None:
             why = "it needs units that were randomised one by one"
             rows = [
@@ -69,7 +69,8 @@ class Baselines:
                 why = "the exposures do not determine the regression's coefficients"
                 rows.append(baseline_row(like, name, value, why))
         with np.errstate(over="ignore", invalid="ignore"):
-            weighted, normalised = horvitz_thompson(sums.exposed, units), difference_in_means(sums.exposed)
+            weighted = horvitz_thompson(sums.exposed, units)
+            normalised = difference_in_means(sums.exposed)
         return [
             *rows,
             baseline_row(like, "horvitz-thompson", float(weighted), "no unit has all its sources in one arm"),
@@ -80,17 +81,22 @@ class Baselines:
 def _sums(
     columns: Columns, cells: Sequence[Cell], beta: int, one_by_one: bool, scale: int, view: View
 ) -> dict[Cell, BaselineSums]:
-    (block, values, hoods), ties = view, view.block.ties
+    block, values, hoods = view
+    ties = view.block.ties
     edges = columns.design.draws(ties.edge)
-    z, chance = edges.treated[0], edges.p[0]
+    z = edges.treated[0]
+    chance = edges.p[0]
     exposed = inverse_probability_arms(
         row_sums(ties.indptr, z & (chance < 1)),
         row_sums(ties.indptr, ~z & (chance > 0)),
         row_sums(ties.indptr, log_probability(z, chance)),
     )
-    all_treated, has_own, sums = row_sums(ties.indptr, z), hoods.own is not None, {}
+    all_treated = row_sums(ties.indptr, z)
+    has_own = hoods.own is not None
+    sums = {}
     for outcome, segment in cells:
-        rows, column = Sample(segment, columns.required([outcome])).rows(values), columns.outcome(outcome, 0)
+        rows = Sample(segment, columns.required([outcome])).rows(values)
+        column = columns.outcome(outcome, 0)
         centred = take(values.columns[:, column], rows)
         with np.errstate(over="ignore", invalid="ignore"):
             weighted = arm_sums([take(arm, rows) for arm in exposed], centred + columns.centres[column])
@@ -98,7 +104,8 @@ def _sums(
             sums[outcome, segment] = BaselineSums(weighted)
             continue
         own = take(np.asarray(block.units["z"], dtype=float), rows)
-        treated, neighbours = take(all_treated, rows) - has_own * own, take(hoods.degree, rows) - has_own
+        treated = take(all_treated, rows) - has_own * own
+        neighbours = take(hoods.degree, rows) - has_own
         regressions = []
         for exposure, full in (
             (treated / scale, neighbours / scale),

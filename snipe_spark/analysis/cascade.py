@@ -40,9 +40,13 @@ class Cascade:
 
     def __init__(self, feedback: Feedback):
         log.info("Following the feedback through the graph")
-        self._feedback, network = feedback, feedback.study.network
-        graph, series, fits = Operator(network, entries=steps), feedback.series, feedback.fits
-        state, rounds = graph.on_units(lambda block: np.ones((len(block.units), 1))), []
+        self._feedback = feedback
+        network = feedback.study.network
+        graph = Operator(network, entries=steps)
+        series = feedback.series
+        fits = feedback.fits
+        state = graph.on_units(lambda block: np.ones((len(block.units), 1)))
+        rounds = []
         for _ in range(_ROUNDS):
             state = graph.at_own_units(graph.to_sources(state)).pin(afresh=True)
             rounds.append(state.map(lambda item: (item[0].block, item[1])))
@@ -58,13 +62,15 @@ class Cascade:
     def total(self, series: int, comparison: Comparison, confidence: float) -> Inverted:
         if series not in self._passes:
             self._passes[series] = self._pass(series)
-        (reader, sizes, sums), fit = self._passes[series], self._feedback.fits[series]
+        reader, sizes, sums = self._passes[series]
+        fit = self._feedback.fits[series]
         signs = np.zeros(len(fit.effects))
         for term in comparison.total(1):
             signs[term.contrast] = term.coefficient
         width = (len(sums.totals) - 2) // len(signs)
         picks = np.zeros((width + 2, len(sums.totals)))
-        picks[:width, :-2], picks[width:, -2:] = np.kron(signs, np.eye(width)), np.eye(2)
+        picks[:width, :-2] = np.kron(signs, np.eye(width))
+        picks[width:, -2:] = np.eye(2)
         found = CascadeTotal(
             self._influence,
             sizes,
@@ -77,15 +83,18 @@ class Cascade:
         return found.inverted(reader.rho, df, confidence)
 
     def _pass(self, k: int) -> tuple[_Reader, Array, _Sums]:
-        feedback, network = self._feedback, self._network
-        rho, columns = feedback.pooled(k).steadied, feedback.study.columns
+        feedback = self._feedback
+        network = self._network
+        rho = feedback.pooled(k).steadied
+        columns = feedback.study.columns
         reader = _Reader(
             columns, feedback.series[k], feedback.fits[k], k, len(feedback.series), rho, self._influence
         )
         pools = range(columns.groupings if isinstance(columns, ReducedColumns) else 0)
         if pools:
             network = Operator(network).attached("totals", group_totals(network, reader.pooled))
-        own, others = 2 * 2, 2 * (BASES - 2) + _CONTROLS + len(pools)
+        own = 2 * 2
+        others = 2 * (BASES - 2) + _CONTROLS + len(pools)
         picks = np.eye(own + 2 + others)
         wanted: dict[Hashable, WantedSums] = {
             None: WantedSums([_OTHERS]),
@@ -151,8 +160,10 @@ class _Reader(NamedTuple):
         return groups, np.column_stack([self._pair(block, 0) @ [1, -self.rho], self._inside(block)])
 
     def values(self, pools: int, block: Block) -> tuple[UnitValues, None]:
-        values, each = self.columns.view(block).values, self._bases(block)
-        inside, covariates = self.series.weight(values) > 0, self.series.regressors.covariates
+        values = self.columns.view(block).values
+        each = self._bases(block)
+        inside = self.series.weight(values) > 0
+        covariates = self.series.regressors.covariates
         by_basis = [basis[:, None] * self._pair(block, 0) for basis in each]
         weight = inside * (1 + self.influence.scale(self.rho) * each[3])
         prediction = values.columns[:, covariates] @ self.fit.residuals[: len(covariates)] @ [1, -self.rho]
@@ -169,7 +180,8 @@ class _Reader(NamedTuple):
         return values._replace(columns=np.column_stack(found)), None
 
     def sums(self, design: Design, piece: Piece) -> _Sums:
-        own, ring = piece.moments["own", _OWN], piece.moments["ring", _AS_IS]
+        own = piece.moments["own", _OWN]
+        ring = piece.moments["ring", _AS_IS]
         slopes = design.centred(piece.sources, np.vstack([own, piece.moments[None, _OTHERS][len(own) + 2 :]]))
         *each, pooled = instruments(design, piece.sources, self.series, self.fit)
         scores = np.vstack([*(xi * slopes for xi in each), pooled * design.centred(piece.sources, ring)])

@@ -21,7 +21,8 @@ _UNBOUNDED = (
 
 class CascadeRows:
     def __init__(self, feedback: Feedback):
-        self._feedback, self._options = feedback, feedback.study.options
+        self._feedback = feedback
+        self._options = feedback.study.options
         self._total = cache(partial(Cascade(feedback).total, confidence=self._options.confidence))
         self._modelled = 0.0  # the most of any total's feedback that rests on hubs responding as others do
 
@@ -57,8 +58,10 @@ class CascadeRows:
 
     def _with_lift(self, row: Row, hypothesis: Hypothesis) -> Row:
         """The mean outcome is straight in each arm's share, so the totals give the level compared with."""
-        study, asked = self._feedback.study, hypothesis.comparison
-        facts, level = study.network.people.facts, study.columns.measures.outcomes[hypothesis.outcome].centre
+        study = self._feedback.study
+        asked = hypothesis.comparison
+        facts = study.network.people.facts
+        level = study.columns.measures.outcomes[hypothesis.outcome].centre
         assert facts.shares is not None
         shares = facts.shares[:, 0] / facts.sources
         for other in study.network.design.comparisons:
@@ -68,7 +71,8 @@ class CascadeRows:
         return with_straight_lift(row, float(level), float(shares[asked.contrast]))
 
     def feedback(self, like: Row, hypothesis: Hypothesis) -> Row:
-        found, ring = self._feedback.pooled(self._series(hypothesis)), self._feedback.ring(hypothesis)
+        found = self._feedback.pooled(self._series(hypothesis))
+        ring = self._feedback.ring(hypothesis)
         row = replace(
             baseline_row(like, NAME, None, "no source is two hops from a varying outcome"),
             estimand="feedback",
@@ -77,10 +81,8 @@ class CascadeRows:
         )
         if not (ring and found.deviation(0)):
             return row
-        (rho, error), points = (
-            found.solution,
-            found.accepted(critical_value(self._options.confidence, ring.df)),
-        )
+        rho, error = found.solution
+        points = found.accepted(critical_value(self._options.confidence, ring.df))
         return replace(
             row,
             estimate=rho,

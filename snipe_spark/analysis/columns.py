@@ -75,7 +75,9 @@ class Columns:
 
     @cached_property
     def _runs(self) -> list[_Run]:
-        every, runs, start = range(len(self.measures.outcomes)), [], 0
+        every = range(len(self.measures.outcomes))
+        runs = []
+        start = 0
         apart = [k for k in every if self.measures.outcomes[k].missing and not self.required([k])]
         groups = [[k for k in every if k not in apart], *([k] for k in apart)]
         for occasion, contrasts in enumerate(self.design.occasions):
@@ -146,14 +148,16 @@ class Columns:
 
     def values(self, block: Block, hoods: Neighbourhoods | None) -> UnitValues:
         """Without `hoods`, no one has been treated yet."""
-        rows, units = block.rows, len(block.units)
-        graph, given = graph_covariates(block.degree, self.mean_degree), self.measures.covariates
-        covariates, outcomes = (
-            [x.values(rows) for x in given],
-            [y.values(rows) - y.centre for y in self.measures.outcomes],
-        )
-        observed, segment = ~np.isnan(np.column_stack(outcomes)), self.measures.segment_codes(rows)
-        repeated, found = self.design.measurements(rows), list[Array]()
+        rows = block.rows
+        units = len(block.units)
+        graph = graph_covariates(block.degree, self.mean_degree)
+        given = self.measures.covariates
+        covariates = [x.values(rows) for x in given]
+        outcomes = [y.values(rows) - y.centre for y in self.measures.outcomes]
+        observed = ~np.isnan(np.column_stack(outcomes))
+        segment = self.measures.segment_codes(rows)
+        repeated = self.design.measurements(rows)
+        found = list[Array]()
         for run in self._runs:
             exposed = self._exposures(hoods, self.design.occasions[run.occasion], units)
             ys = [np.nan_to_num(outcomes[k]) for k in run.outcomes]

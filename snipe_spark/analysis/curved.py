@@ -39,7 +39,8 @@ class Curved(Estimator):
         if curves.shows_no_friend:
             # Units with no treated neighbour are few and weigh heavily, so how many there happen to be is
             # taken out: their shortfall is fitted, and put back at its expected weight.
-            column, given = self.study.columns.end, part.regressors
+            column = self.study.columns.end
+            given = part.regressors
             known = column, curves.mean_product(ANY_FRIEND, curvature)
             part = part._replace(regressors=given._replace(exposures=(*given.exposures, column)), known=known)
         return ((part, 1.0),)

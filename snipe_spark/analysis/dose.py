@@ -19,7 +19,8 @@ from snipe_spark.stats.neighbourhoods import OTHERS
 
 _STEPS = 10  # bins of the share, beside one for none treated and one for all
 _LEAST_UNITS = 10
-_SHARE, _OUTCOME = GRAPH_COVARIATES + 1, GRAPH_COVARIATES + 2
+_SHARE = GRAPH_COVARIATES + 1
+_OUTCOME = GRAPH_COVARIATES + 2
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class DoseSums(Summary):
 
 
 def dose_sums(columns: Columns, outcomes: Sequence[int], contrast: int, view: View) -> dict[int, DoseSums]:
-    ties, values = view.block.ties, view.values
+    ties = view.block.ties
+    values = view.values
     others = view.hoods.size(OTHERS)
     treated = row_sums(ties.indptr, columns.design.draws(ties.edge).treated[contrast])
     share = (treated - (view.hoods.own.treated[contrast] if view.hoods.own else 0)) / np.maximum(others, 1)
@@ -41,7 +43,8 @@ def dose_sums(columns: Columns, outcomes: Sequence[int], contrast: int, view: Vi
         )
     found = {}
     for (regressors, required), together in alike.items():
-        weight, rows = values.columns[:, regressors.intercept], Sample(None, required).rows(values)
+        weight = values.columns[:, regressors.intercept]
+        rows = Sample(None, required).rows(values)
         rows = np.flatnonzero(weight) if rows is None else rows
         chosen = [
             *regressors.covariates[:GRAPH_COVARIATES],
@@ -49,7 +52,8 @@ def dose_sums(columns: Columns, outcomes: Sequence[int], contrast: int, view: Vi
             regressors.intercept,
             *(columns.outcome(outcome, contrast) for outcome in together),
         ]
-        reached, grams = rows[others[rows] > 0], np.zeros((_STEPS + 2, len(chosen), len(chosen)))
+        reached = rows[others[rows] > 0]
+        grams = np.zeros((_STEPS + 2, len(chosen), len(chosen)))
         for index, members in positions_by_block(bins[reached], _STEPS + 2):
             units = reached[members]
             matrix = values.columns[units[:, None], chosen] / weight[units, None]
@@ -68,13 +72,16 @@ def dose_points(sums: DoseSums, centre: float, spillover: float, confidence: flo
     if not (units := whole[0, 0]):
         return []
     net = np.zeros(_OUTCOME + 1)
-    net[:_OUTCOME], net[_OUTCOME] = -regress(whole[:_OUTCOME, :_OUTCOME], whole[:_OUTCOME, _OUTCOME]), 1
+    net[:_OUTCOME] = -regress(whole[:_OUTCOME, :_OUTCOME], whole[:_OUTCOME, _OUTCOME])
+    net[_OUTCOME] = 1
     net[0] = net[_SHARE] = 0
     net[0] = -whole[0, :_OUTCOME] @ net[:_OUTCOME] / units  # so that the points keep the outcome's mean
-    level, middle = centre + whole[0, _OUTCOME] / units, whole[0, _SHARE] / units
+    level = centre + whole[0, _OUTCOME] / units
+    middle = whole[0, _SHARE] / units
     for gram in sums.grams:
         if (count := gram[0, 0]) >= _LEAST_UNITS:
-            mean, share = gram[0] @ net / count, gram[0, _SHARE] / count
+            mean = gram[0] @ net / count
+            share = gram[0, _SHARE] / count
             variance = max(net @ gram @ net / count - mean**2, 0) / (count - 1)
             margin = critical_value(confidence, count - 1) * np.sqrt(variance)
             point = {"share": share, "mean": centre + mean, "margin": margin}

@@ -78,16 +78,21 @@ def unreached(layout: Layout, units: UnitSums | None) -> Iterator[Estimate]:
 def estimates_of(
     study: Study, fitted: Adjustment, found: SecondPass, pairs: PairSums | None, own: Mapping[int, Array]
 ) -> Iterator[Estimate]:
-    layout, options, counts = fitted.layout, study.options, Counts.of(fitted.units, fitted.sources)
-    n, least = counts.units, np.sqrt(rounding(fitted))
+    layout = fitted.layout
+    options = study.options
+    counts = Counts.of(fitted.units, fitted.sources)
+    n = counts.units
+    least = np.sqrt(rounding(fitted))
     margins = critical_value(options.confidence) * np.sqrt(found.denominators) / n
     weak = {
         bottom: abs(sum(c * fitted.means[part] for part, c in bottom)) <= margin
         for bottom, margin in zip(fitted.denominators, margins, strict=True)
     }
     for k, variance in enumerate(components(fitted, found.sums, pairs.pairs if pairs else None, own)):
-        target, value = layout.targets[k], fitted.values[k]
-        arms, parts = _arms(layout, fitted.units, target), target.components
+        target = layout.targets[k]
+        value = fitted.values[k]
+        arms = _arms(layout, fitted.units, target)
+        parts = target.components
         too_few = any(
             n <= len(x.regressors.covariates) * x.adjusted or not fitted.sizes[fitted.index[x]] for x in parts
         )
@@ -98,10 +103,8 @@ def estimates_of(
         if k in layout.paper and pairs:
             variance.aronow_samii = float(pairs.aronow_samii[layout.paper.index(k)]) / n**2
         if k in layout.paper and options.y_max:
-            degrees, least_pq = (
-                (counts.max_in_degree, counts.max_out_degree),
-                study.network.people.facts.least_pq,
-            )
+            degrees = (counts.max_in_degree, counts.max_out_degree)
+            least_pq = study.network.people.facts.least_pq
             variance.bound = theorem_bound(n, *degrees, options.y_max, target.label.beta, least_pq)
         largest = found.largest[k].sources if variance.score and k in found.largest else ()
         yield Estimate(

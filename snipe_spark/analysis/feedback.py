@@ -28,9 +28,11 @@ from snipe_spark.stats.feedback import Instrumented, unbounded
 from snipe_spark.stats.intervals import degrees_of_freedom
 
 PATHS = 25_000_000  # past this many, only some are followed
-_PATHS_TIMES_EDGES, _LEAST_SHARE = 5e13, 0.24  # on a large graph a few units tell enough
+_PATHS_TIMES_EDGES = 5e13
+_LEAST_SHARE = 0.24  # on a large graph a few units tell enough
 _FOR_AN_ESTIMATE = 4  # times as many
-_SERIES, _LARGE = 10, 2_000_000  # past so many series and edges, fewer paths keep a worker within its memory
+_SERIES = 10
+_LARGE = 2_000_000  # past so many series and edges, fewer paths keep a worker within its memory
 
 
 class Series(NamedTuple):
@@ -50,8 +52,10 @@ class Series(NamedTuple):
 
     def matrix(self, values: UnitValues, mean: Array) -> Array:
         """The covariates, whether there is a P y, the exposures, and last y and P y."""
-        weight, (_, covariates, exposures) = self.weight(values), self.regressors
-        known, given = weight * np.isfinite(mean), values.columns
+        weight = self.weight(values)
+        _, covariates, exposures = self.regressors
+        known = weight * np.isfinite(mean)
+        given = values.columns
         found = [
             given[:, covariates],
             known,
@@ -115,7 +119,9 @@ class Feedback:
 
     def __init__(self, estimator: Estimator, hypotheses: Sequence[Hypothesis], pairs: int, every: bool):
         self.study = study = estimator.study
-        network, columns, self._places = study.network, study.columns, {}
+        network = study.network
+        columns = study.columns
+        self._places = {}
         self.series: list[Series] = []
         for each in hypotheses:
             one, place = _series(estimator, each, self._contrast(each))
@@ -128,11 +134,13 @@ class Feedback:
         )
         share *= min(1, _SERIES / len(self.series)) if network.facts.edges > _LARGE else 1
         self.followed = Followed.within(PATHS * float(share), network, pairs)
-        series, outcomes = self.series, partial(_outcomes, columns, self.series)
+        series = self.series
+        outcomes = partial(_outcomes, columns, self.series)
         self.rings = rings_of(
             network, outcomes, lambda block: columns.view(block).values, self.followed, every
         ).pin()
-        grams, sizes = self.rings.reduce(partial(_grams, series)) or {}, np.array([1, 1, network.mean_degree])
+        grams = self.rings.reduce(partial(_grams, series)) or {}
+        sizes = np.array([1, 1, network.mean_degree])
         self.fits = fits = [_fitted(series[k], gram, sizes) for k, gram in grams.items()]
         sent = ring_sums(network, self.rings, partial(residuals_of, series, fits))
         sums = Operator(network).summed(sent, 2 * len(series))
@@ -163,7 +171,8 @@ class Feedback:
 
 def _series(estimator: Estimator, hypothesis: Hypothesis, contrast: int) -> tuple[Series, int]:
     """With the contrast's place in it."""
-    columns, outcome = estimator.study.columns, hypothesis.outcome
+    columns = estimator.study.columns
+    outcome = hypothesis.outcome
     part = estimator.part(outcome, contrast, observed_mean(), None)
     contrasts = next(each for each in columns.design.occasions if contrast in each)
     fixed = tuple(column for column in part.regressors.covariates if column not in columns.predicted)

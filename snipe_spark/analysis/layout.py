@@ -45,7 +45,8 @@ class Layout:
     """Its *parts* are the components of its targets. A column is known by its place among the sample's."""
 
     def __init__(self, targets: Sequence[Target], columns: Columns):
-        self.targets, self.design = [replace(target, study=None) for target in targets], columns.design
+        self.targets = [replace(target, study=None) for target in targets]
+        self.design = columns.design
         self.parts = list(dict.fromkeys(part for target in targets for part in target.components))
         self.fits = list(dict.fromkeys(part.fit for part in self.parts if part.fit))
         self.weights = list(dict.fromkeys([*(part.weight for part in self.parts), *self.fits]))
@@ -98,7 +99,8 @@ class Layout:
         sums = np.zeros((len(self.compared), len(arms), 3))
         for intercept in set(self.compared.values()):
             using = [k for k, each in enumerate(self.compared.values()) if each == intercept]
-            weight, columns = matrix[:, self.place[intercept]], np.array(self.places(list(self.compared)))
+            weight = matrix[:, self.place[intercept]]
+            columns = np.array(self.places(list(self.compared)))
             unweighted = matrix[:, columns[using]].T / np.where(weight > 0, weight, 1)
             sums[using] = arm_sums([arm & (weight > 0) for arm in arms], unweighted)
         return sums
@@ -142,7 +144,8 @@ class Layout:
         return {contrast: self.design.centred(piece.sources, slope) for contrast, slope in slopes.items()}
 
     def source_sums(self, piece: Piece) -> SourceSums:
-        sources, degree = self.design.draws(piece.sources), piece.degree
+        sources = self.design.draws(piece.sources)
+        degree = piece.degree
         each = (scores(sources, self.slopes(piece, sources, fit)) for fit in self.fits)
         predicted = np.zeros((len(self.weights), len(self.predicted)))
         for row, weight in zip(predicted, self.weights if self.predicted else (), strict=False):

@@ -34,7 +34,8 @@ class Noise(NamedTuple):
 
     def shares(self) -> dict[str, float]:
         ordinary, even, floor = (min(each / self.total, 1) for each in self[:3])
-        ordinary, even = min(ordinary, floor), min(max(even, ordinary), floor)
+        even = min(max(even, ordinary), floor)
+        ordinary = min(ordinary, floor)
         hubs = min(self.hubs, 1 - floor)
         return {
             "ordinary": ordinary,
@@ -61,10 +62,12 @@ def unexplained(estimate: Estimate) -> float:
 def measure_noise(study: Study, asked: Mapping[Target, tuple[UnitFit, Estimate, int]]) -> dict[Target, Noise]:
     """For totals, each with its contrast. Takes a pass over the units."""
     wanted = [(fit, total.components[0].weight) for total, (fit, _, _) in asked.items()]
-    sums, found = study.network.blocks.total(partial(_by_size, study.columns, wanted)), {}
+    sums = study.network.blocks.total(partial(_by_size, study.columns, wanted))
+    found = {}
     for k, (total, (fit, estimate, contrast)) in enumerate(asked.items()):
         units, degrees, weights, squares = sums[k]
-        deviation, stages = fit.deviation(fit.residual), sum(c * c for _, c in total.formula[0].top)
+        deviation = fit.deviation(fit.residual)
+        stages = sum(c * c for _, c in total.formula[0].top)
         scale = stages * weights.sum() / max(degrees.sum(), 1) / fit.units**2
         top = int(np.searchsorted(np.cumsum(units), CAP * units.sum()))
         cap = math.sinh((top - _STEPS // 2) / 20) / 10  # in deviations
@@ -82,11 +85,13 @@ def measure_noise(study: Study, asked: Mapping[Target, tuple[UnitFit, Estimate, 
 
 def _by_size(columns: Columns, wanted: list[tuple[UnitFit, Weight]], block: Block) -> dict[int, Array]:
     """By the size of the residual: units, and their sums of d, w² and d r²."""
-    view, found = columns.view(block), {}
+    view = columns.view(block)
+    found = {}
     for k, (fit, weight) in enumerate(wanted):
         counted, residual = fit.values(view.values, fit.unit(fit.intercept), fit.residual)
         step = np.rint(20 * np.arcsinh(10 * residual / fit.deviation(fit.residual))) + _STEPS // 2
-        step, degree = np.clip(step, 0, _STEPS - 1).astype(int), block.degree * (counted > 0)
+        step = np.clip(step, 0, _STEPS - 1).astype(int)
+        degree = block.degree * (counted > 0)
         each = counted > 0, degree, (counted > 0) * weight.values(view.hoods) ** 2, degree * residual**2
         found[k] = np.array([np.bincount(step, values, _STEPS) for values in each])
     return found

@@ -71,7 +71,9 @@ class Findings:
         return self
 
     def _run(self, study: Study, groups: list[list[Target]], tallies: Sequence[Tally[object]]) -> None:
-        network, columns, options = study.network, study.columns, study.options
+        network = study.network
+        columns = study.columns
+        options = study.options
         layouts = {layout.sample: layout for layout in (Layout(group, columns) for group in groups)}
         log.info("Weighting the outcomes")
         first = network.blocks.total(partial(_unit_sums, columns, layouts, tallies, network.engine.threads))
@@ -94,7 +96,8 @@ class Findings:
         }
         scores = arrived.reduce(partial(_scored, {x: fit for x, fit in fits.items() if x not in ready})) or {}
 
-        pairs, tighten = self._pairs(study, fits, scores), options.beta > 1 and options.variance in TIGHTENED
+        pairs = self._pairs(study, fits, scores)
+        tighten = options.beta > 1 and options.variance in TIGHTENED
         joint = {sample: terms for sample, fit in fits.items() if (terms := overcounted(fit, tighten))}
         own = (
             network.blocks.total(lambda block: own_terms(columns.design, joint, columns.view(block)))
@@ -113,7 +116,8 @@ class Findings:
     def _pairs(
         self, study: Study, fits: Mapping[Sample, Adjustment], scores: Mapping[Sample, SecondPass]
     ) -> dict[Sample, PairSums]:
-        network, options = study.network, study.options
+        network = study.network
+        options = study.options
         count = max((fit.sources.pairs for fit in fits.values()), default=0)
         if options.variance in NEED_PAIRS and count > options.max_pairs:
             raise InputError(
@@ -174,7 +178,8 @@ def _unit_sums(
     threads: int,
     block: Block,
 ) -> _FirstPass:
-    view, arms = columns.view(block), columns.design.arms(block.units)
+    view = columns.view(block)
+    arms = columns.design.arms(block.units)
 
     def sums(view: View) -> object:
         weights = _weights(view, (weight for layout in layouts.values() for weight in layout.weights))

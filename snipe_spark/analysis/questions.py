@@ -25,7 +25,8 @@ class Estimator:
     def part(
         self, outcome: int, contrast: int, weight: Weight, fit: Weight | None, segment: int | None = None
     ) -> Component:
-        columns, where = self.study.columns, (outcome, contrast)
+        columns = self.study.columns
+        where = (outcome, contrast)
         return Component(columns.outcome(*where), weight, fit, columns.regressors(*where), self.adjusted)
 
     def correction(self, hypothesis: Hypothesis, outcome: int, share: float, since: float | None) -> Sum:
@@ -63,7 +64,8 @@ class Question:
 
     def level(self, share: float | None, outcome: int | None = None) -> Sum:
         """The mean outcome at this share of the arm. None stands for what the arm is compared with."""
-        outcome, asked = self.hypothesis.outcome if outcome is None else outcome, self.comparison
+        outcome = self.hypothesis.outcome if outcome is None else outcome
+        asked = self.comparison
         formula = asked.reference(self.beta) if share is None else asked.level(self.beta, share)
         return self.mean(formula, outcome) + self.estimator.correction(
             self.hypothesis, outcome, share or 0.0, None
@@ -77,10 +79,8 @@ class Question:
         return Label(name, estimand, self.estimator.name, self.beta, arm=arms.arm, versus=arms.versus)
 
     def target(self, label: Label, *formula: Quotient, total: bool = False) -> Target:
-        required, segment = (
-            self.study.columns.required(self.hypothesis.metric.outcomes),
-            self.hypothesis.segment,
-        )
+        required = self.study.columns.required(self.hypothesis.metric.outcomes)
+        segment = self.hypothesis.segment
         return Target(self.study, formula, required, segment, label, self.estimator.paired, total)
 
     def probe(self, terms: Sum | Component) -> Target:

@@ -65,8 +65,11 @@ class ReducedColumns(Columns):
         return dict(enumerate(pairs, self.fixed.stop))
 
     def further(self, block: Block, hoods: Neighbourhoods | None) -> list[Array]:
-        logs, (once, twice, coordinates, _) = _logs(self, block).T, Surroundings.of(block)
-        own, near, far = logs[0], once[:, 0].astype(float), twice[:, 0].astype(float)
+        logs = _logs(self, block).T
+        once, twice, coordinates, _ = Surroundings.of(block)
+        own = logs[0]
+        near = once[:, 0].astype(float)
+        far = twice[:, 0].astype(float)
         products = [own * own, near * near, far * far, own * near, near * far, *logs[1:] ** 2]
         ones = [np.ones(len(own))] * len(self.predicted)
         return [*logs[1:], *once.T, *twice.T, *products, *coordinates.T, *ones]
@@ -99,12 +102,14 @@ class Reduced(Estimator):
     @staticmethod
     def of(study: Study, network: Network | None = None) -> Reduced:
         """Takes passes for the residuals, their totals, and a `surrounded` network if none is given."""
-        given, treated = study.columns, study.network.people.treated
+        given = study.columns
+        treated = study.network.people.treated
         columns = ReducedColumns(given.measures, given.mean_degree, given.design)
         network = network or surrounded(study)
         found = network.blocks.total(partial(unit_grams, columns, treated))
         sizes = {None: network.facts.units, **found.pop("segments")}
-        draft, residuals = Reduced(Study(network, columns, study.options), "", sizes=sizes), []
+        draft = Reduced(Study(network, columns, study.options), "", sizes=sizes)
+        residuals = []
         for outcome in range(len(given.measures.outcomes)):
             _, covariates, exposures = draft.regressors(outcome, None)
             gram = found[columns.required([outcome])]
@@ -119,9 +124,11 @@ class Reduced(Estimator):
         )
 
     def regressors(self, outcome: int, segment: int | None) -> Regressors:
-        columns, facts = self.study.columns, self.study.network.people.facts
+        columns = self.study.columns
+        facts = self.study.network.people.facts
         assert isinstance(columns, ReducedColumns)
-        given, size = columns.regressors(outcome, 0), min(self.sizes.get(segment, 0), facts.sources)
+        given = columns.regressors(outcome, 0)
+        size = min(self.sizes.get(segment, 0), facts.sources)
         room = int(size * (facts.randomised or facts.sources) / facts.sources) // _SOURCES_A_COLUMN
         predictions = [column for column, (_, of) in columns.predicted.items() if of == outcome][::-1]
         further = [*predictions, *columns.fixed][: max(room, len(columns.measures.absorbed))]
@@ -146,6 +153,7 @@ def unit_grams(columns: Columns, treated: bool, block: Block) -> dict[Any, Any]:
 
 def _pooled(columns: ReducedColumns, treated: bool, block: Block) -> tuple[Array, Array]:
     """A segment pools its own units alone."""
-    values, groups = columns.pooled_view(block, treated)[0], columns.groups(block)
+    values = columns.pooled_view(block, treated)[0]
+    groups = columns.groups(block)
     within = [(groups + columns.groupings * (1 + values.segment[:, None].astype(np.int64))) * _MIXER]
     return np.hstack([groups, *within * bool(columns.measures.by)]), columns.pooled(values)

@@ -29,7 +29,8 @@ class UnitFit(NamedTuple):
     @staticmethod
     def of(found: Findings, total: Target) -> UnitFit | None:
         """None where the total could not be estimated."""
-        estimate, part = found.estimates[total], total.components[0]
+        estimate = found.estimates[total]
+        part = total.components[0]
         if not estimate.adjustment or (gram := estimate.adjustment.units.gram) is None:
             return None
         layout = estimate.adjustment.layout
@@ -39,11 +40,9 @@ class UnitFit(NamedTuple):
     @staticmethod
     def solved(sample: Sample, column: int, regressors: Regressors, gram: Array, units: float) -> UnitFit:
         place = sample.columns.index
-        y, x, exposures = (
-            place(column),
-            list(map(place, regressors.covariates)),
-            list(map(place, regressors.exposures)),
-        )
+        y = place(column)
+        x = list(map(place, regressors.covariates))
+        exposures = list(map(place, regressors.exposures))
         residual = residual_coefficients(gram, np.eye(len(gram))[:, [y]], x + exposures)[:, 0]
         residual *= residual @ gram @ residual > 1e-12 * gram[y, y]  # an exact fit leaves only rounding
         prediction = -residual * np.isin(np.arange(len(gram)), x)

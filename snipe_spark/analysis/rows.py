@@ -42,11 +42,9 @@ def with_interval(row: Row, estimate: float, variance: float, df: float | None, 
 
 def snipe_row(target: Target, estimate: Estimate, variance_method: str | None = None) -> Row:
     assert target.study
-    options, segments, parts = (
-        target.study.options,
-        target.study.columns.measures.segments,
-        estimate.components,
-    )
+    options = target.study.options
+    segments = target.study.columns.measures.segments
+    parts = estimate.components
     row = Row(
         **target.label._asdict(),
         segment=None if target.segment is None else segments[target.segment],
@@ -56,7 +54,8 @@ def snipe_row(target: Target, estimate: Estimate, variance_method: str | None = 
     value = row.estimate
     if parts is None or value is None:
         return replace(row, note=estimate.note or "it is too large for a number")
-    method, variances = variance_method or options.variance, parts.variances()
+    method = variance_method or options.variance
+    variances = parts.variances()
     if method == "auto" or variances[method] is None:
         method = "exposure" if parts.pairs is None else "robust"
     reported = {"score": parts.score, "pairs": parts.pairs, "aronow_samii": parts.aronow_samii}

@@ -30,14 +30,14 @@ from snipe_spark.stats.neighbourhoods import OTHERS, EdgeSubset
 from snipe_spark.stats.weights import Moment
 
 log = logging.getLogger(__name__)
-_STEPS, _BINS, _LEAST_UNITS = 1024, 20, 100
+_STEPS = 1024
+_BINS = 20
+_LEAST_UNITS = 100
 _DEGREES = np.array([*range(13), 15, 20, 25, 30, 40, 50, 75, 100, 200, 500, 10**3, 10**4, 10**12])  # at most
 _DAMPING = np.array([0, 0.03, 0.1, 0.3, 1, 3])  # κ
-_REACHED, _PLAIN, _OWN = (
-    Moment(OTHERS),
-    Moment(EdgeSubset("others", "plain")),
-    Moment(EdgeSubset("own", "plain")),
-)
+_REACHED = Moment(OTHERS)
+_PLAIN = Moment(EdgeSubset("others", "plain"))
+_OWN = Moment(EdgeSubset("own", "plain"))
 
 
 class SameLift(NamedTuple):
@@ -54,7 +54,8 @@ def _regressors(fit: UnitFit, values: UnitValues) -> tuple[Array, Array, Array]:
     found = fit.values(
         values, fit.unit(fit.intercept), fit.prediction, *map(fit.unit, [*fit.own, fit.outcome])
     )
-    weight, found = found[0], found / np.where(found[0] > 0, found[0], 1)
+    weight = found[0]
+    found = found / np.where(found[0] > 0, found[0], 1)
     scaled = np.arcsinh(
         100 * found[1] / (fit.deviation(fit.prediction) or 1)
     )  # fine steps where most units are
@@ -71,15 +72,15 @@ def _steps(columns: Columns, fits: Mapping[int, UnitFit], share: float, block: B
     if not len(rows := np.flatnonzero(is_sampled(block.units["id"], share))):
         return {}
     block = block if len(rows) == len(block.units) else block.of(rows)
-    values, others, found = (
-        columns.pooled_view(block, any(fit.own for fit in fits.values()))[0],
-        block.neighbours,
-        {},
-    )
-    degree, inverse = np.searchsorted(_DEGREES, others), (others > 0) / np.maximum(others, 1)
+    values = columns.pooled_view(block, any(fit.own for fit in fits.values()))[0]
+    others = block.neighbours
+    found = {}
+    degree = np.searchsorted(_DEGREES, others)
+    inverse = (others > 0) / np.maximum(others, 1)
     for outcome, fit in fits.items():
         _, step, x = _regressors(fit, values)
-        rows, cell = np.ascontiguousarray(x.T), step * len(_DEGREES) + degree
+        rows = np.ascontiguousarray(x.T)
+        cell = step * len(_DEGREES) + degree
         grams = [adjacency(np.arange(len(step) + 1), step, _STEPS, each).T @ rows for each in x]
         sums = [np.bincount(cell, each, _STEPS * len(_DEGREES)) for each in (x[0], x[0] * inverse, x[-1])]
         found[outcome] = _Steps(np.stack(grams, axis=1), np.reshape(sums, (3, _STEPS, -1)))
@@ -101,20 +102,18 @@ class Bins(NamedTuple):
         units = steps.grams[:, 0, 0]
         bins = int(np.clip(units.sum() // _LEAST_UNITS, 1, _BINS))
         of_step = np.minimum((np.cumsum(units) - units / 2) * bins // units.sum(), bins - 1).astype(int)
-        gram, size = (
-            np.array([steps.grams[of_step == k].sum(axis=0) for k in range(bins)]),
-            steps.grams.shape[2],
-        )
+        gram = np.array([steps.grams[of_step == k].sum(axis=0) for k in range(bins)])
+        size = steps.grams.shape[2]
         residual = residual_coefficients(gram, np.eye(size)[:, -1:], range(size - 1))[..., 0]
         # Each bin has one more unit, an average one, so that none has a level or a noise of zero.
-        left, count = np.maximum(np.einsum("bi,bij,bj->b", residual, gram, residual), 0), gram[:, 0, 0] + 1
-        noise, level = (left + left.sum() / units.sum()) / count, centre + gram[:, 0, -1] / count
+        left = np.maximum(np.einsum("bi,bij,bj->b", residual, gram, residual), 0)
+        count = gram[:, 0, 0] + 1
+        noise = (left + left.sum() / units.sum()) / count
+        level = centre + gram[:, 0, -1] / count
         level = np.abs(level) if (relative := bool((level * centre > 0).all())) else np.ones(bins)
         noise = np.where(left.sum() > 1e-12 * gram[:, -1, -1].sum(), noise, np.inf)
-        weight, (count, _, outcome) = (
-            (level**2 / noise)[of_step] @ steps.by_degree[1],
-            steps.by_degree.sum(axis=1),
-        )
+        weight = (level**2 / noise)[of_step] @ steps.by_degree[1]
+        count, _, outcome = steps.by_degree.sum(axis=1)
         most = int(np.searchsorted(np.cumsum(weight), 0.8 * weight.sum())) + 1
         mass = outcome + centre * count if relative else count
         speaks_for = (
@@ -138,7 +137,8 @@ class Bins(NamedTuple):
     def columns(self, values: UnitValues, others: Array) -> list[Array]:
         """ω r, ω, ω μ/d, μ/d, and r with own treatment left in."""
         weight, step, x = _regressors(self.fit, values)
-        terms, share = self.residual[step].T * x, self.level[step] * (others > 0) / np.maximum(others, 1)
+        terms = self.residual[step].T * x
+        share = self.level[step] * (others > 0) / np.maximum(others, 1)
         omega = weight * share / self.noise[step]
         return [
             self.weighted(values, others),
@@ -171,13 +171,15 @@ def bins_of(study: Study, fits: Mapping[int, UnitFit], most: float = math.inf) -
 def same_lifts(study: Study, fits: Mapping[Hypothesis, UnitFit]) -> dict[Hypothesis, SameLift | None]:
     """Takes two passes of its own."""
     log.info("Weighting the spillover by precision")
-    network, columns = study.network, study.columns
+    network = study.network
+    columns = study.columns
     by_outcome = {each.outcome: fit for each, fit in fits.items()}
     bins = bins_of(study, by_outcome)
     pooled = [[pool for pool in columns.predicted.values() if pool[1] == k and pool[0]] for k in bins]
     width = 5 + len(pooled[0])
     predicted = {width * j + 5 + k: pool for j, pools in enumerate(pooled) for k, pool in enumerate(pools)}
-    picks, starts = np.eye(width * len(bins)), width * np.arange(len(bins))
+    picks = np.eye(width * len(bins))
+    starts = width * np.arange(len(bins))
     wanted: dict[Hashable, WantedSums] = {
         None: WantedSums([_REACHED]),
         "plain": WantedSums([_PLAIN], picks[:, np.add.outer(starts, [2, 3]).ravel()]),
@@ -206,14 +208,14 @@ def _read(columns: Columns, bins: Mapping[int, Bins], width: int, block: Block) 
 def _sums(
     design: Design, asked: Sequence[tuple[int, int, float]], width: int, piece: Piece
 ) -> dict[int, _Sums]:
-    sources, found = design.draws(piece.sources), {}
+    sources = design.draws(piece.sources)
+    found = {}
     for k, (place, contrast, mean) in enumerate(asked):
         reached = piece.moments[None, _REACHED][[width * place + j for j in (0, 1, *range(5, width))]]
-        (a, reach), own = (
-            piece.moments["plain", _PLAIN][2 * place : 2 * place + 2],
-            piece.moments["own", _OWN][place],
-        )
-        xi, precision = sources.xi(contrast), np.broadcast_to(sources.precision(contrast), len(a))
+        a, reach = piece.moments["plain", _PLAIN][2 * place : 2 * place + 2]
+        own = piece.moments["own", _OWN][place]
+        xi = sources.xi(contrast)
+        precision = np.broadcast_to(sources.precision(contrast), len(a))
         damping = 1 / (1 + np.outer(_DAMPING, a / (mean or 1)))
         slopes = [design.centred(piece.sources, np.vstack([v * reached, own])) for v in damping]
         found[k] = _Sums(
@@ -235,7 +237,8 @@ def _solved(sums: _Sums, bins: Bins) -> SameLift | None:
     noise = np.einsum("ki,keij,kj->ke", residuals, sums.grams, residuals).max(axis=1)
     if not ((sums.response > 0) & (noise > 1e-12 * sums.grams[:, 0, 0, 0])).all():
         return None
-    best, units = int(np.argmin(noise / sums.response**2)), bins.fit.units
+    best = int(np.argmin(noise / sums.response**2))
+    units = bins.fit.units
     df = degrees_of_freedom(float(sums.grams[best, 0, 0, 0]), float(sums.fourth_powers[best]))
     spillover = residuals[best] * sums.reach / sums.response[best] / units
     total = spillover + np.eye(size)[-1] / units

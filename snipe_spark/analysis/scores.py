@@ -37,12 +37,14 @@ class Scores:
     """Each array is parts × sources. A score is `level` + Σ ξ × `slopes`."""
 
     def __init__(self, adjustment: Adjustment, piece: Piece):
-        self.adjustment, self.piece = adjustment, piece
+        self.adjustment = adjustment
+        self.piece = piece
         layout = adjustment.layout
         self.sources = sources = layout.design.draws(piece.sources)
         shape = len(layout.parts), len(piece.degree)
         self.slopes = {contrast: np.zeros(shape) for contrast in range(layout.design.contrasts)}
-        self.reach, self.level = np.zeros(shape), np.zeros(shape)
+        self.reach = np.zeros(shape)
+        self.level = np.zeros(shape)
         self.explained = np.zeros(shape)  # the scores of exposure's part
         for (weight, over_units), using in layout.groups.items():
             for contrast, each in layout.slopes(piece, sources, weight, True).items() if over_units else ():
@@ -53,8 +55,11 @@ class Scores:
 
     def _add_fitted(self) -> None:
         """The parts that are fitted over the sources."""
-        adjustment, piece, sources = self.adjustment, self.piece, self.sources
-        layout, fitted = adjustment.layout, adjustment.coefficients
+        adjustment = self.adjustment
+        piece = self.piece
+        sources = self.sources
+        layout = adjustment.layout
+        fitted = adjustment.coefficients
         fits = {fit: layout.slopes(piece, sources, fit) for fit in layout.fits}
         reach = layout.design.centred(piece.sources, piece.moments[None, REACH])
         self.reach = fitted.level.T @ reach
@@ -71,7 +76,8 @@ class Scores:
 
     def _leverage_corrections(self, fits: Mapping[Weight, dict[int, Array]]) -> Iterator[tuple[int, Array]]:
         """Of each part that has one."""
-        layout, known = self.adjustment.layout, {}
+        layout = self.adjustment.layout
+        known = {}
         for index, part in enumerate(layout.parts):
             if part.fit and part.adjusted:
                 if (key := (part.fit, part.regressors.covariates)) not in known:
@@ -85,7 +91,8 @@ class Scores:
     def largest(self) -> dict[int, Largest]:
         """By target."""
         totals = [k for k, target in enumerate(self.adjustment.layout.targets) if target.total]
-        found, piece = {}, self.piece
+        found = {}
+        piece = self.piece
         for k, squares in zip(totals, (self.adjustment.gradients[totals] @ self.parts) ** 2, strict=True):
             few = np.argpartition(squares, -min(_KEPT_LARGEST, len(squares)))[-_KEPT_LARGEST:]
             names = map(str, piece.sources["id"].take(few).to_pylist())
@@ -96,13 +103,16 @@ class Scores:
 
     def rerandomised(self) -> dict[int, Array]:
         """By target: sums of its first-order scores under assignments that are drawn again."""
-        design, sources, found = self.adjustment.layout.design, self.piece.sources, dict[int, Array]()
+        design = self.adjustment.layout.design
+        sources = self.piece.sources
+        found = dict[int, Array]()
         asked: dict[int, dict[int, int]] = {}
         for k, target in enumerate(self.adjustment.layout.targets):
             if target.rerandomise and isinstance(term := target.components[0].weight.terms[0][0], Product):
                 asked.setdefault(term.factor.contrast, {})[k] = self.adjustment.index[target.components[0]]
         for contrast, parts in asked.items():
-            seeds, reach = spread(sources["id"]), self.reach[list(parts.values())]
+            seeds = spread(sources["id"])
+            reach = self.reach[list(parts.values())]
             sums = sum(
                 rerandomised_score_sums(
                     design.rerandomised(sources[run], uniforms(seeds[run]), contrast).xi(contrast),

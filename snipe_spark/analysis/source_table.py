@@ -58,7 +58,8 @@ class _Combinations(NamedTuple):
     mean_damped: float
 
     def of(self, piece: Piece) -> SourceValues:
-        reached, own = piece.moments[None, REACH], piece.moments[None, _OWN]
+        reached = piece.moments[None, REACH]
+        own = piece.moments[None, _OWN]
         damping = 1 / (1 + _DAMPING * (reached[-1] - own[-1]) / (self.mean_damped or 1))
         return SourceValues(
             piece.sources,
@@ -77,8 +78,11 @@ def source_table(study: Study, sharp: bool) -> tuple[Dataset[SourceValues], Stud
     log.info("Summing the outcomes that each source reaches")
     reduced = Reduced.of(study) if study.options.reduces else None
     study = reduced.study if reduced else study
-    network, columns, outcomes = study.network, study.columns, range(len(study.columns.measures.outcomes))
-    grams, fits = network.blocks.total(partial(unit_grams, columns, False)), {}
+    network = study.network
+    columns = study.columns
+    outcomes = range(len(study.columns.measures.outcomes))
+    grams = network.blocks.total(partial(unit_grams, columns, False))
+    fits = {}
     regressors = [
         (reduced.regressors(k, None) if reduced else columns.regressors(k, 0))._replace(exposures=())
         for k in outcomes
@@ -107,7 +111,8 @@ def source_table(study: Study, sharp: bool) -> tuple[Dataset[SourceValues], Stud
 
 def _read(columns: Columns, bins: Mapping[int, Bins], threads: int, block: Block) -> tuple[UnitValues, None]:
     """The columns, then ω r for each outcome, and last 1/d², by which hubs are damped."""
-    values, others = columns.pooled_view(block, False)[0], block.neighbours
+    values = columns.pooled_view(block, False)[0]
+    others = block.neighbours
     weighted = in_order(lambda each: each.weighted(values, others), bins.values(), threads)
     further = np.array([*weighted, (others > 0) / np.maximum(others, 1.0) ** 2])
     return values._replace(columns=np.hstack([values.columns, further.T])), None
@@ -115,7 +120,8 @@ def _read(columns: Columns, bins: Mapping[int, Bins], threads: int, block: Block
 
 def _gram(piece: Piece) -> Array:
     """Of the sums, and last of 1. That of the damping leaves a source's own unit out."""
-    reached, own = piece.moments[None, REACH], piece.moments[None, _OWN]
+    reached = piece.moments[None, REACH]
+    own = piece.moments[None, _OWN]
     sums = np.append(reached.sum(axis=1), len(piece.degree))
     sums[-2] -= own[-1].sum()
     return np.block([[reached @ reached.T, sums[:-1, None]], [sums]])
@@ -124,7 +130,9 @@ def _gram(piece: Piece) -> Array:
 def _rows(
     columns: Columns, k: int, regressors: Regressors, fit: UnitFit, gram: Array, binned: list[int]
 ) -> Array:
-    unit, y, flag = np.eye(len(gram)), columns.outcome(k, 0), columns.missing(k)
+    unit = np.eye(len(gram))
+    y = columns.outcome(k, 0)
+    flag = columns.missing(k)
     observed = unit[regressors.intercept] - (0 if flag is None else unit[flag])
     x = without_contrary(gram, y, [*regressors.covariates, *filter(None, [flag])], columns.predicted)
     residual = np.append(fit.residual, np.zeros(len(gram) - len(fit.residual)))

@@ -23,7 +23,8 @@ from snipe_spark.stats.coefficients import coefficient_weights
 def weights_table(network: Network, options: Options, as_text: bool) -> Any:
     """The mean of outcome × weight is plain SNIPE: over each arm's rows, or summed over the stages."""
     refuse_unsupported(network, replace(options, curved=False, reduce_variance=False, absorb=()))
-    design, columns = network.design, {"id": pa.string() if as_text else network.people.key}
+    design = network.design
+    columns = {"id": pa.string() if as_text else network.people.key}
     terms = [term for each in design.comparisons if each.against is None for term in each.total(options.beta)]
     if design.contrast_labels[0] is not None:
         columns[design.contrast_noun] = pa.string()
@@ -33,7 +34,8 @@ def weights_table(network: Network, options: Options, as_text: bool) -> Any:
     scale = network.facts.units / (total or 1)
 
     def tables(block: Block) -> Iterator[pa.Table]:
-        hoods, represented = design.neighbourhoods(block.ties), design.represented(block.units)
+        hoods = design.neighbourhoods(block.ties)
+        represented = design.represented(block.units)
         for contrast, weight, _, c in terms:
             label = design.contrast_labels[contrast]
             values = c * weight.values(hoods) * (1 if represented is None else scale * represented)
@@ -65,8 +67,12 @@ def coefficients_table(network: Network, columns: Columns, beta: int) -> Any:
 
 
 def _coefficients(columns: Columns, beta: int, block: Block) -> Iterator[pa.Table]:
-    draws, degree, labels = columns.design.draws(block.ties.edge), block.degree, block.ties.edge["label"]
-    z, p, labels = draws.treated[0], np.broadcast_to(draws.p[0], len(labels)), labels.combine_chunks()
+    draws = columns.design.draws(block.ties.edge)
+    degree = block.degree
+    labels = block.ties.edge["label"]
+    z = draws.treated[0]
+    p = np.broadcast_to(draws.p[0], len(labels))
+    labels = labels.combine_chunks()
     # Each unit's sources in the order of their labels, so that both engines name a subset alike.
     rows = np.repeat(np.arange(len(degree)), degree)
     order = np.asarray(

@@ -105,7 +105,8 @@ class Target:
 
     def evaluated(self, means: Mapping[Component, float]) -> tuple[float, dict[Component, float]] | None:
         """Its value and gradient; None if a denominator is zero."""
-        value, gradient = 0.0, defaultdict[Component, float](float)
+        value = 0.0
+        gradient = defaultdict[Component, float](float)
         for top, bottom, absolute in self.formula:
             above = sum(c * means[part] for part, c in top)
             below = sum(c * means[part] for part, c in bottom) if bottom else 1.0

@@ -23,7 +23,9 @@ class TieRows:
         self, linear: list[Estimator], checked: list[Hypothesis], shown: list[Hypothesis], additive: bool
     ):
         """An `additive` total is a sum over edges, and so has a part for each band."""
-        study, network, self.additive = linear[0].study, linear[0].study.network, additive
+        study = linear[0].study
+        network = linear[0].study.network
+        self.additive = additive
         self._whole = not network.drops_ties
         self._names = band_names(network.band_starts) * self.additive
         exposure = replace(linear[0], name="weighted-exposure")

@@ -50,7 +50,8 @@ class VarianceComponents:
 
     def variances(self) -> dict[str, float | None]:
         """By name; None where the components were not computed."""
-        floor, pairs = max(self.score, self.expected), self.pairs
+        floor = max(self.score, self.expected)
+        pairs = self.pairs
         widened = self.score + math.sqrt(self.score * min(self.explained, self.score))
         first_order = {
             "score": self.score,
@@ -105,12 +106,15 @@ def components(
     fitted: Adjustment, sums: ScoreSums, pairs: Array | None, own: Mapping[int, Array]
 ) -> list[VarianceComponents]:
     """By target. `pairs` is P of those that are paired, and `own` comes from `own_terms`."""
-    layout, n, found = fitted.layout, fitted.units.units, []
+    layout = fitted.layout
+    n = fitted.units.units
+    found = []
     shifts = fitted.coefficients.shift, fitted.coefficients.clear_shift
     biases = np.column_stack([fitted.gradients @ fitted.weighted(each) / n for each in shifts]).tolist()
     paired = {} if pairs is None else dict(zip(layout.paired, pairs.tolist(), strict=True))
     for k, real in enumerate((sums.squares > rounding(fitted)).tolist()):
-        squares, each = float(sums.squares[k]), VarianceComponents()
+        squares = float(sums.squares[k])
+        each = VarianceComponents()
         if real:
             each = VarianceComponents(
                 *(float(x[k]) / n**2 for x in (sums.squares, sums.expected, sums.explained))
@@ -119,10 +123,8 @@ def components(
             each.df = degrees_of_freedom(squares, float(sums.fourth_powers[k]))
         each.pairs = real * paired[k] / n**2 if k in paired else None
         if k in own and k in layout.corrected:
-            (exact, counted), (whole, fourth_powers) = (
-                own[k].tolist(),
-                sums.corrected[layout.corrected.index(k)].tolist(),
-            )
+            exact, counted = own[k].tolist()
+            whole, fourth_powers = sums.corrected[layout.corrected.index(k)].tolist()
             each.correction = (exact + max(whole - squares - counted, 0)) / n**2
             each.df = degrees_of_freedom(whole, fourth_powers) if each.correction else each.df
         elif k in own and real:
@@ -136,7 +138,9 @@ def pairs_are_idle(fitted: Adjustment, sums: ScoreSums) -> bool:
 
     At the first order it adds a covariance of at most √(SE), and a noise that grows with the pairs of a unit.
     """
-    layout, pairs, paired = fitted.layout, fitted.sources.pairs, fitted.layout.paired
+    layout = fitted.layout
+    pairs = fitted.sources.pairs
+    paired = fitted.layout.paired
     return bool(
         pairs > COSTLY_PAIRS
         and math.sqrt(2 * pairs) / fitted.units.units < _IDLE
@@ -174,8 +178,10 @@ def own_terms(
     design: Design, targets: Mapping[Sample, Mapping[int, Mapping[Weight, Array]]], view: View
 ) -> dict[Sample, dict[int, Array]]:
     """For κ, by sample and target: Σ X_i², and the squares of the same units' edge terms, which S holds."""
-    (block, values, hoods), ties = view, view.block.ties
-    edges, is_own = design.draws(ties.edge), ties.is_own
+    block, values, hoods = view
+    ties = view.block.ties
+    edges = design.draws(ties.edge)
+    is_own = ties.is_own
 
     def along(moment: Moment) -> Array:
         (part, multiplier), by = moment
@@ -207,7 +213,8 @@ def pair_terms(
     fitted: Adjustment, matrix: Array, weights: Mapping[Weight, Array], rows: Array | None
 ) -> tuple[Array, Array]:
     """For P: X − X̄ of each paired target. And X of those that have the paper's variance."""
-    layout, (slope, level, *_) = fitted.layout, fitted.coefficients
+    layout = fitted.layout
+    slope, level, *_ = fitted.coefficients
     gradients = fitted.gradients[layout.paired].toarray().T
     terms = matrix @ (level * fitted.constants @ gradients)
     for (weight, _), using in layout.groups.items():

@@ -50,7 +50,8 @@ class AssumedRow(HypothesisCheck):
 
 
 class WeightedExposure(AssumedRow):
-    name, otherwise = "weighted-exposure", "effects are not proportional to --weight"
+    name = "weighted-exposure"
+    otherwise = "effects are not proportional to --weight"
     alike = "The weights do not vary within a unit, so weighted exposure is SNIPE."
 
     @property
@@ -66,7 +67,8 @@ class WeightedExposure(AssumedRow):
 
 
 class SameLiftAgrees(AssumedRow):
-    name, otherwise = "same-lift", "the lift is not the same for all"
+    name = "same-lift"
+    otherwise = "the lift is not the same for all"
     alike = "The outcome does not vary, or no unit has a neighbour."
 
     @property
@@ -75,10 +77,8 @@ class SameLiftAgrees(AssumedRow):
 
     def p_value(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> float | None:
         """As if the two were independent. They move together, so this errs towards agreement."""
-        same, row = (
-            evidence.same_lifts.get(hypothesis),
-            evidence.row(self.agenda.sharpest[hypothesis]),
-        )
+        same = evidence.same_lifts.get(hypothesis)
+        row = evidence.row(self.agenda.sharpest[hypothesis])
         if not (same and row.std_error and row.estimate is not None):
             return None
         return p_value((same.total - row.estimate) / math.sqrt(same.variance + row.std_error**2), row.df)

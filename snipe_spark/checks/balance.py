@@ -27,7 +27,8 @@ GRAPH_CAUSE = (
 
 
 class CovariateBalance(Check):
-    name, of_design = "covariate-balance", True
+    name = "covariate-balance"
+    of_design = True
 
     @cached_property
     def _tests(self) -> dict[str, list[Target]]:
@@ -65,7 +66,8 @@ class CovariateBalance(Check):
             zip(tested, corrected([test.p_value for test in tested.values()], "holm"), strict=True)
         )
         details: list[Detail] = [{"covariate": name, "p_value": p} for name, p in adjusted.items()]
-        off, least = [name for name, p in adjusted.items() if p < SIGNIFICANCE], min(adjusted.values())
+        off = [name for name, p in adjusted.items() if p < SIGNIFICANCE]
+        least = min(adjusted.values())
         moved = list(
             dict.fromkeys(x.variable.name for x in self.columns.measures.covariates if x.name in off)
         )
@@ -112,7 +114,8 @@ class CovariateBalance(Check):
 
     def _without(self, evidence: Evidence, total: Target, names: list[str]) -> tuple[float, float, float]:
         """How many errors a total would move without these covariates (negative if unknown), from and to."""
-        given, row = self.columns.measures.covariates, evidence.row(total)
+        given = self.columns.measures.covariates
+        row = evidence.row(total)
         places = [GRAPH_COVARIATES + k for k, x in enumerate(given) if x.variable.name in names]
         dropped = {part.regressors.covariates[place] for part in total.components for place in places}
         fitted = evidence.found.estimates[total].adjustment

@@ -82,7 +82,8 @@ class Evidence:
 
     def sought(self, hypothesis: Hypothesis) -> float:
         """The size of effect that a test should be able to tell."""
-        fit, y = self.fits.get(hypothesis), self.agenda.study.columns.measures.outcomes[hypothesis.outcome]
+        fit = self.fits.get(hypothesis)
+        y = self.agenda.study.columns.measures.outcomes[hypothesis.outcome]
         return effect_sought(y.centre, fit.deviation(fit.unit(fit.outcome))) if fit else 0.0
 
     @cached_property
@@ -121,12 +122,12 @@ class Check(ABC):
     of_design: ClassVar[bool] = False  # after its warning, the checks of the model have nothing to stand on
 
     def __init__(self, agenda: Agenda):
-        self.agenda, self.study, self.options = agenda, agenda.study, agenda.study.options
-        self.network, self.columns, self.design = (
-            self.study.network,
-            self.study.columns,
-            self.study.network.design,
-        )
+        self.agenda = agenda
+        self.study = agenda.study
+        self.options = agenda.study.options
+        self.network = self.study.network
+        self.columns = self.study.columns
+        self.design = self.study.network.design
 
     @property
     def applies(self) -> bool:

@@ -72,7 +72,9 @@ def checks_for(agenda: Agenda) -> list[Check]:
 
 def judge(checks: Sequence[Check], evidence: Evidence) -> tuple[list[str], list[str], list[Diagnostic]]:
     """The warnings, the notes, and the diagnostics: those of the experiment, then those of each outcome."""
-    warnings, notes, diagnostics = [], [], []
+    warnings = []
+    notes = []
+    diagnostics = []
     for check in checks:
         for verdict in check.verdicts(evidence):
             if verdict.status == "note":

@@ -41,7 +41,8 @@ class FewSources(Caution):
     name = "sources"
 
     def sentences(self, evidence: Evidence) -> Iterator[str]:
-        facts, noun = self.network.people.facts, self.design.noun if self.design.grouped else "sources"
+        facts = self.network.people.facts
+        noun = self.design.noun if self.design.grouped else "sources"
         if facts.randomised < FEW_SOURCES:
             yield (
                 f"Only {facts.randomised} {noun} were randomised. With so few, the interval cannot be "
@@ -60,7 +61,8 @@ class Assumptions(Caution):
     name = "assumptions"
 
     def sentences(self, evidence: Evidence) -> Iterator[str | Verdict]:
-        options, ties = self.options, self.agenda.ties
+        options = self.options
+        ties = self.agenda.ties
         warnings, notes = self.design.remarks(self.network.people.facts, options.beta)
         yield from warnings
         yield from (Verdict("note", note) for note in notes)
@@ -83,7 +85,8 @@ class Assumptions(Caution):
             )
 
     def _caps(self) -> Iterator[str | Verdict]:
-        options, caps = self.options, {y.name: y.cap for y in self.columns.measures.outcomes if y.cap}
+        options = self.options
+        caps = {y.name: y.cap for y in self.columns.measures.outcomes if y.cap}
         listed = "; ".join(
             f'"{name}" at {"" if cap.bottom is None else f"{number(cap.bottom)} and "}{number(cap.top)}, '
             f"which removed {cap.removed:.1%} of its total"
@@ -135,10 +138,8 @@ class Concentration(Caution):
         if concentrated := [
             target for target in leading if is_concentrated(evidence.found.estimates[target])
         ]:
-            top, rows = (
-                evidence.found.estimates[concentrated[0]].largest,
-                list(map(evidence.row, concentrated)),
-            )
+            top = evidence.found.estimates[concentrated[0]].largest
+            rows = list(map(evidence.row, concentrated))
             example = f", above all id {top[0].id}" if top else ""
             yield (
                 f"A few sources carry most of the variance of {_listed(rows)}{example}. The interval leans "

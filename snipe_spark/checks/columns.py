@@ -27,7 +27,8 @@ _AFTERWARDS = re.compile("last|latest|updat|modif|churn|conver|purchas|cancel|cl
 
 
 class DesignColumns(Check):
-    name, of_design = "design-columns", True
+    name = "design-columns"
+    of_design = True
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         if reason := self.design.obstacles.get("design-columns"):
@@ -85,8 +86,10 @@ class DesignColumns(Check):
         yield Verdict("pass", "No other column looks like clusters, strata or a split that changed." + more)
 
     def _are_clusters(self, groups: Groups, level: float) -> bool:
-        rows, treated = groups.sums[:, 0], groups.sums[:, 1]
-        several, share = rows > 1, treated.sum() / rows.sum()
+        rows = groups.sums[:, 0]
+        treated = groups.sums[:, 1]
+        several = rows > 1
+        share = treated.sum() / rows.sum()
         whole = several & ((treated == 0) | (treated == rows))
         members = self.network.facts.units / self.network.people.facts.sources if self.design.grouped else 1
         if (
@@ -108,7 +111,8 @@ class DesignColumns(Check):
         )
 
     def _are_strata(self, sums: Array, level: float) -> bool:
-        rows, facts = sums[:, 0], self.network.people.facts
+        rows = sums[:, 0]
+        facts = self.network.people.facts
         if self.network.mean_degree < _HARMLESS_REACH * rows.mean() and rows.mean() > 200:
             return False
         if self.design.fixed_counts and rows.mean() > 0.7 * facts.sources / facts.strata:
@@ -127,7 +131,8 @@ def _dispersion(sums: Array, stated: bool) -> tuple[float, float]:
     rows, treated, expected, variance = sums.T
     if not stated:
         share = treated.sum() / rows.sum()
-        expected, variance = rows * share, rows * share * (1 - share)
+        expected = rows * share
+        variance = rows * share * (1 - share)
     kept = (variance > 0) & (rows > 1)
     if (count := kept.sum() - (not stated)) < 1:
         return 1.0, 0.0

@@ -52,19 +52,19 @@ class DroppedEdges(Check):
 
     def _of_a_slice(self, ends: Array) -> Verdict:
         """An edge from an enrolled node should end at an enrolled node as often as any node is enrolled."""
-        facts, chance = self.network.facts, self.options.enrolled
+        facts = self.network.facts
+        chance = self.options.enrolled
         if (
             self.network.people.two_sided
             or not isinstance(chance, float)
             or (chance < 1 and not facts.unknown_src)
         ):
             return Verdict("skipped", "The chance of being enrolled cannot be compared with these edges.")
-        leaving, inside = facts.given - facts.unknown_src, facts.given - facts.unmatched
+        leaving = facts.given - facts.unknown_src
+        inside = facts.given - facts.unmatched
         # Both ends of an edge bring it in, so a hub counts about twice.
-        seen, error = (
-            inside / leaving,
-            2 * math.sqrt(ends[1] * (1 - chance)) / leaving * inside / max(ends[0], 1),
-        )
+        seen = inside / leaving
+        error = 2 * math.sqrt(ends[1] * (1 - chance)) / leaving * inside / max(ends[0], 1)
         error = max(error, 2 * math.sqrt(chance * (1 - chance) / leaving))
         return Verdict(
             status(abs(seen - chance) > max(4 * error, 0.1 * chance)),

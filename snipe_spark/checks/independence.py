@@ -22,7 +22,8 @@ from snipe_spark.stats.weights import Product, Weight
 
 _SUBSET = EdgeSubset("all", "plain")
 _SIGNIFICANCE = 0.0005
-_LARGE, _SLIGHT = 0.05, 0.01  # shares by which the estimate is off: one always matters, and the other never
+_LARGE = 0.05
+_SLIGHT = 0.01  # shares by which the estimate is off: one always matters, and the other never
 
 
 def _pairs(contrast: int) -> Product:
@@ -31,19 +32,20 @@ def _pairs(contrast: int) -> Product:
 
 def _corrections(samples: Sequence[tuple[int, Regressors, tuple[int, ...]]], view: View) -> Array:
     """For each: what the design expects of the statistic, and its slope and curvature in a shift of x."""
-    hoods, degree, sums = view.hoods, np.maximum(view.hoods.degree, 1), []
+    hoods = view.hoods
+    degree = np.maximum(view.hoods.degree, 1)
+    sums = []
     for contrast, regressors, required in samples:
-        first, rows = (
-            hoods.product(Factor(contrast, standard=True), _SUBSET, 1),
-            Sample(None, required).rows(view.values),
-        )
+        first = hoods.product(Factor(contrast, standard=True), _SUBSET, 1)
+        rows = Sample(None, required).rows(view.values)
         each = np.array([hoods.dependence[0] / degree, first * (degree - 1) / degree, (degree - 1) / 2])
         sums.append(take(view.values.columns[:, regressors.intercept], rows) @ take(each.T, rows))
     return np.array(sums)
 
 
 class IndependentAssignment(Check):
-    name, of_design = "independent-assignment", True
+    name = "independent-assignment"
+    of_design = True
 
     @cached_property
     def _tally(self) -> Tally[Array]:
@@ -60,10 +62,8 @@ class IndependentAssignment(Check):
         return targets + self.agenda.totals
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
-        tests, each = (
-            [],
-            zip(self.agenda.samples, self.targets(), evidence.found.tally(self._tally), strict=False),
-        )
+        tests = []
+        each = zip(self.agenda.samples, self.targets(), evidence.found.tally(self._tally), strict=False)
         for (contrast, *_), target, (expected, slope, curvature) in each:
             found = evidence.found.estimates[target]
             shift = self.design.imbalance(self.network.people.facts, contrast)  # another check's to report
@@ -81,7 +81,8 @@ class IndependentAssignment(Check):
                 "skipped", "No unit depends on two sources, so neighbours' treatments cannot be compared."
             )
             return
-        (p, off), totals = min(tests), map(evidence.row, self.agenda.totals)
+        p, off = min(tests)
+        totals = map(evidence.row, self.agenda.totals)
         p = min(1.0, p * len(tests))
         felt = any(abs(off * (total.estimate or 0)) > (total.std_error or 0) / 2 for total in totals)
         details: list[Detail] = [{"factor": 1 + off}]

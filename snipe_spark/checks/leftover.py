@@ -51,7 +51,8 @@ class CurveFits(CurveCheck):
         worst = min(self._tests(evidence, probes), key=lambda test: test[0], default=None)
         if evidence.design_in_doubt or not worst:
             return Verdict("skipped", "What --curved leaves cannot be judged from these data.")
-        p, name = self.corrected(worst[0]), self.outcome_name(hypothesis)
+        p = self.corrected(worst[0])
+        name = self.outcome_name(hypothesis)
         if p >= _SIGNIFICANCE:
             return Verdict("pass", "Nothing was found that --curved cannot follow.", p_value=p)
         if worst[1]:

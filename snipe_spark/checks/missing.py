@@ -23,11 +23,13 @@ from snipe_spark.stats.neighbourhoods import EDGES, OTHERS
 
 
 class MissingByArm(HypothesisCheck):
-    name, of_design = "missing-by-arm", True
+    name = "missing-by-arm"
+    of_design = True
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         """Two effects on being missing, its rate at each end, and the zero-filled effect."""
-        flag, question = self.columns.missing(hypothesis.outcome), self.agenda.adjusted.ask(hypothesis, 1)
+        flag = self.columns.missing(hypothesis.outcome)
+        question = self.agenda.adjusted.ask(hypothesis, 1)
         if flag is None:
             return []
 
@@ -46,20 +48,21 @@ class MissingByArm(HypothesisCheck):
         ]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
-        y, contrast = self.columns.measures.outcomes[hypothesis.outcome], hypothesis.comparison.contrast
+        y = self.columns.measures.outcomes[hypothesis.outcome]
+        contrast = hypothesis.comparison.contrast
         if not y.missing:
             return Verdict("pass", "No unit is left out for want of an outcome.")
         if not probes:
             return Verdict("skipped", "Missing outcomes are not compared between the arms of a ramp.")
         if not (test := evidence.test(*probes[:2])):
             return Verdict("skipped", "Too few outcomes are missing to compare the arms.")
-        p, (total, _, everyone, no_one, filled) = (
-            self.corrected(test.p_value),
-            map(evidence.found.estimates.__getitem__, probes),
-        )
+        p = self.corrected(test.p_value)
+        total, _, everyone, no_one, filled = map(evidence.found.estimates.__getitem__, probes)
         high, low = (float(np.clip(each.value or 0, 0, 1)) for each in (everyone, no_one))
         # The missing outcomes could be anything between the least and the most that were seen.
-        least, most, effect = y.least - y.centre, y.most - y.centre, filled.value or 0
+        least = y.least - y.centre
+        most = y.most - y.centre
+        effect = filled.value or 0
         bounds = effect + high * least - low * most, effect + high * most - low * least
         details: Detail = {"missing_if_all_treated": high, "missing_if_none_treated": low}
         rates = f"{high:.1%} would be missing with everyone treated, and {low:.1%} with no one"
@@ -87,14 +90,16 @@ class MissingByArm(HypothesisCheck):
 
 
 class ExposureByArm(Check):
-    name, of_design = "exposure-by-arm", True
+    name = "exposure-by-arm"
+    of_design = True
 
     @property
     def applies(self) -> bool:
         return bool(self.network.people.facts.unexposed)
 
     def targets(self) -> list[Target]:
-        flag, found = self.columns.unexposed_flag, []
+        flag = self.columns.unexposed_flag
+        found = []
         assert flag is not None
         for contrast, regressors, required in self.agenda.samples:
             weight = total_effect(1, contrast, subset=OTHERS if self.network.has_own else EDGES)

@@ -48,10 +48,8 @@ class InteractionOrder(DeepCheck):
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         if self.obstacle:
             return []
-        question, added = (
-            self.agenda.adjusted.ask(hypothesis),
-            partial(total_effect, self.higher, above=self.options.beta),
-        )
+        question = self.agenda.adjusted.ask(hypothesis)
+        added = partial(total_effect, self.higher, above=self.options.beta)
         return [
             question.target(
                 question.label("test"), Quotient(question.mean(question.comparison.effect(added)))
@@ -61,10 +59,13 @@ class InteractionOrder(DeepCheck):
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
         if not probes:
             return Verdict("skipped", f"Higher orders are not tried: {self.obstacle}.")
-        beta, higher, p = self.options.beta, self.higher, evidence.row(probes[0]).p_value
+        beta = self.options.beta
+        higher = self.higher
+        p = evidence.row(probes[0]).p_value
         if p is None or self.network.facts.max_degree < higher:
             return Verdict("skipped", f"The data cannot show effects of order {higher}.")
-        fired, p = self.corrected(p) < _ORDER_ALPHA, self.over_arms(p)
+        fired = self.corrected(p) < _ORDER_ALPHA
+        p = self.over_arms(p)
         if fired:
             finding = (
                 f"Effects of order {higher} are visible, so β = {beta} is probably too low and the "
@@ -79,7 +80,8 @@ class BetaSensitivity(InteractionOrder):
     name = "beta-sensitivity"
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        beta, p = self.options.beta, self.network.one_p
+        beta = self.options.beta
+        p = self.network.one_p
         orders = sorted({*(lower for lower in range(1, beta) if lower % 2 or p != 0.5), beta, self.higher})
         return [
             target_of(self.agenda.linear[0].ask(hypothesis, order)) for order in orders if not self.obstacle
@@ -117,7 +119,8 @@ class InfluentialSources(DeepCheck):
         estimate = evidence.found.estimates[probes[0]]
         if not estimate.largest:
             return Verdict("skipped", "The estimate has no variance to share out.")
-        fired, top = is_concentrated(estimate), estimate.largest[0]
+        fired = is_concentrated(estimate)
+        top = estimate.largest[0]
         finding = (
             "A few sources carry most of the variance."
             if fired

@@ -46,7 +46,8 @@ class Precision(Check):
         return [*self._headlines.values(), *self.agenda.sharpest.values(), *probes]
 
     def _too_uncertain(self, evidence: Evidence, each: Hypothesis) -> bool:
-        row, sought = evidence.row(self._headlines[each]), evidence.sought(each)
+        row = evidence.row(self._headlines[each])
+        sought = evidence.sought(each)
         return bool(row.std_error) and (row.ci_lower or 0) < 0 < (row.ci_upper or 0) and _margin(row) > sought
 
     def _may_share_noise(self, evidence: Evidence, each: Hypothesis) -> bool:
@@ -75,9 +76,11 @@ class Precision(Check):
             and unexplained(evidence.found.estimates[self.agenda.sharpest[each]])
             and (self.agenda.deep or each in wide or self._may_share_noise(evidence, each))
         }
-        noises, helped = measure_noise(self.agenda.sharp.study, measured) if measured else {}, []
+        noises = measure_noise(self.agenda.sharp.study, measured) if measured else {}
+        helped = []
         for each in usable:
-            row, noise = evidence.row(self._headlines[each]), noises.get(self.agenda.sharpest[each])
+            row = evidence.row(self._headlines[each])
+            noise = noises.get(self.agenda.sharpest[each])
             gains = self._gains(noise) if noise else {}
             best = max(gains, key=gains.__getitem__, default=None)
             step: Detail = (
@@ -109,7 +112,9 @@ class Precision(Check):
 
     def _gains(self, noise: Noise) -> dict[str, float]:
         """How many times narrower each step that is open could make the interval."""
-        facts, others, gains = self.network.people.facts, self.network.mean_degree - 1, {}
+        facts = self.network.people.facts
+        others = self.network.mean_degree - 1
+        gains = {}
         if self._may_reduce:
             reach = 1 + facts.outside / facts.sources  # the outcomes of those outside a slice would count
             gains["--reduce-variance"] = (
@@ -122,7 +127,8 @@ class Precision(Check):
         return {step: math.sqrt(gain) for step, gain in gains.items()}
 
     def _account(self, evidence: Evidence, each: Hypothesis, noise: Noise | None, step: Detail) -> str:
-        row, sought = evidence.row(self._headlines[each]), evidence.sought(each)
+        row = evidence.row(self._headlines[each])
+        sought = evidence.sought(each)
         mean = abs(self.columns.measures.outcomes[each.outcome].centre)
         size = (
             f"{percent(sought / mean)[1:]} of its mean"
@@ -134,7 +140,8 @@ class Precision(Check):
             f"at ±{number(_margin(row))}, it cannot tell an effect of {number(sought)} ({size}) from none."
         ]
         if noise and each in self._direct and (test := spillover_test(evidence, each)):
-            direct, kind = evidence.row(self._direct[each][1]), "positive" if test[1] > 0 else "negative"
+            direct = evidence.row(self._direct[each][1])
+            kind = "positive" if test[1] > 0 else "negative"
             found = f"there is {kind} spillover" if test[0] < ALPHA else "no spillover was detected"
             said.append(
                 f"What is known: the direct effect is {number(direct.estimate)} ({number(direct.ci_lower)} "

@@ -43,7 +43,8 @@ class Share(NamedTuple):
 
 def _by_segment(segments: int, contrasts: int, view: View) -> Array:
     """Signal × segment × (treated, expected, variance)."""
-    own, segment = view.hoods.own, view.values.segment + 1
+    own = view.hoods.own
+    segment = view.values.segment + 1
     assert own
     sums = []
     for contrast in range(contrasts):
@@ -54,7 +55,8 @@ def _by_segment(segments: int, contrasts: int, view: View) -> Array:
 
 
 class TreatedShare(Check):
-    name, of_design = "treated-share", True
+    name = "treated-share"
+    of_design = True
 
     @cached_property
     def _tally(self) -> Tally[Array] | None:
@@ -69,7 +71,8 @@ class TreatedShare(Check):
         return [self._tally] if self._tally else []
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
-        people, names = self.network.people, list(map(self.design.arm_name, range(self.design.contrasts)))
+        people = self.network.people
+        names = list(map(self.design.arm_name, range(self.design.contrasts)))
         facts = people.facts
         assert facts.shares is not None
         totals = [facts.sources - facts.unexposed] * len(names) if facts.present is None else facts.present

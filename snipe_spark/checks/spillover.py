@@ -59,7 +59,8 @@ def finding(sign: float) -> str:
 
 
 class Spillover(HypothesisCheck):
-    name, runs = "spillover", "deep"
+    name = "spillover"
+    runs = "deep"
     alarms = False  # it endangers the difference in means, and not the answer
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:

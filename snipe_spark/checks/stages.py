@@ -59,7 +59,8 @@ class StagesAgree(HypothesisCheck):
             {key: getattr(row, key) for key in ("beta", "estimate", "ci_lower", "ci_upper")}
             for row in map(evidence.row, self._totals(hypothesis))
         ]
-        beta, test = self.options.beta, evidence.test(*self._beyond(hypothesis))
+        beta = self.options.beta
+        test = evidence.test(*self._beyond(hypothesis))
         p = self.corrected((test or gaps).p_value)
         if test and test.matters and p < _SIGNIFICANCE:
             finding = (

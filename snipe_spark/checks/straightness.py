@@ -36,8 +36,11 @@ from snipe_spark.stats.weights import Product, Slope, Term, Weight
 
 _SUBSET = EdgeSubset("others", "plain")
 _ORDERS = (2, 3)
-_SIGNIFICANCE, _JOINT_SIGNIFICANCE = 0.013, 0.001
-_POLYNOMIAL_SHARE, _SATURATION_SHARE, _ANY_FRIEND_SHARE = 0.18, 0.77, 0.05  # of that level
+_SIGNIFICANCE = 0.013
+_JOINT_SIGNIFICANCE = 0.001
+_POLYNOMIAL_SHARE = 0.18
+_SATURATION_SHARE = 0.77
+_ANY_FRIEND_SHARE = 0.05  # of that level
 _HARMLESS_CURVATURE = 0.02  # of the estimate
 _ANY_AMOUNT = 1000  # times the spillover
 
@@ -57,7 +60,8 @@ class CurveCheck(HypothesisCheck):
     """Its probes are terms in several neighbours' treatments, on the residuals over the units."""
 
     def _probe(self, asked: Hypothesis, *terms: Term) -> Target:
-        weight, adjusted = Weight(tuple((term, 1.0) for term in terms)), self.agenda.adjusted
+        weight = Weight(tuple((term, 1.0) for term in terms))
+        adjusted = self.agenda.adjusted
         return adjusted.ask(asked).probe(
             adjusted.part(asked.outcome, asked.comparison.contrast, weight, None)
         )
@@ -67,7 +71,8 @@ class CurveCheck(HypothesisCheck):
         found = evidence.found.estimates[target]
         if not (found.components and found.components.score and found.value is not None):
             return None
-        t, df = found.value / math.sqrt(found.components.score / order), found.components.df
+        t = found.value / math.sqrt(found.components.score / order)
+        df = found.components.df
         return math.copysign(float(ndtri(max(p_value(t, df and df / order) / 2, 1e-300))), t)
 
 
@@ -96,7 +101,8 @@ class Straightness(CurveCheck):
 
     def _joint(self, asked: Hypothesis) -> list[Target]:
         """A unit's own treatment acting with its neighbours'. At p = 0.5 that biases nothing."""
-        network, contrast = self.network, asked.comparison.contrast
+        network = self.network
+        contrast = asked.comparison.contrast
         if not network.has_own or network.one_p == 0.5 or order_obstacle(network, 2) or self.options.beta > 1:
             return []
         return [self._probe(asked, Product(Factor(contrast, standard=True), 1, _SUBSET, 1, own=contrast))]
@@ -117,19 +123,20 @@ class Straightness(CurveCheck):
         """With the dose picture of the first arm."""
         first = [each for each in self.agenda.foundations if each.comparison == self.design.comparisons[0]]
         for verdict, each in zip(super().verdicts(evidence), first, strict=True):
-            sums, y = (
-                evidence.found.tally(self._dose)[each.outcome],
-                self.columns.measures.outcomes[each.outcome],
-            )
+            sums = evidence.found.tally(self._dose)[each.outcome]
+            y = self.columns.measures.outcomes[each.outcome]
             spillover = evidence.found.estimates[self._probes[each][0]].value or 0.0
             yield replace(verdict, details=dose_points(sums, y.centre, spillover, self.options.confidence))
 
     def _curvature(self, evidence: Evidence, asked: Hypothesis) -> tuple[float, float] | None:
         """The p-value, and roughly how far the curve leaves the line."""
-        units_by_degree, facts = self.network.units_by_neighbours, self.network.people.facts
+        units_by_degree = self.network.units_by_neighbours
+        facts = self.network.people.facts
         degree, units = np.maximum(np.array(list(units_by_degree.items()), dtype=float).T, 1)
         assert facts.shares is not None
-        pq, squares, curvature = facts.shares[asked.comparison.contrast, 2] / facts.sources, [], 0.0
+        pq = facts.shares[asked.comparison.contrast, 2] / facts.sources
+        squares = []
+        curvature = 0.0
         for order, target in zip(_ORDERS, self._polynomials(asked), strict=True):
             spread = units @ (comb(degree, order) / degree ** (2 * order))  # Σ var(e_m/d^m)
             if order > self.options.beta and spread and (z := self._z(evidence, target, order)) is not None:
@@ -142,7 +149,8 @@ class Straightness(CurveCheck):
         """The p-value of the two shapes that sums over shares are slow to see, with their weights."""
         if not (targets := self._saturations(asked)):
             return 1.0
-        curves, found = Curves(self.network.units_by_neighbours, self.network.one_p or 0), [1.0]
+        curves = Curves(self.network.units_by_neighbours, self.network.one_p or 0)
+        found = [1.0]
         # Each further friend adds less: a curvature against the spillover's own sign.
         if (z := self._z(evidence, targets[0], 2)) is not None:
             found.append(float(ndtr(z * math.copysign(1, spillover))) / _SATURATION_SHARE)
@@ -154,14 +162,16 @@ class Straightness(CurveCheck):
         return min(found)
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
-        options, name = self.options, self.outcome_name(hypothesis)
+        options = self.options
+        name = self.outcome_name(hypothesis)
         if reason := self.design.obstacles.get("straightness"):
             return Verdict("skipped", reason)
         if evidence.design_in_doubt:
             return Verdict("skipped", "Straightness cannot be judged until the design is described rightly.")
         if not (found := self._curvature(evidence, hypothesis)):
             return Verdict("skipped", f"The data cannot show a curve beyond β = {options.beta}.")
-        (p, curvature), spillover = found, evidence.found.estimates[probes[0]].value or 0.0
+        p, curvature = found
+        spillover = evidence.found.estimates[probes[0]].value or 0.0
         p = self.corrected(min(p / _POLYNOMIAL_SHARE, self._saturation(evidence, hypothesis, spillover)))
         if p < _SIGNIFICANCE and curvature > _HARMLESS_CURVATURE * abs(spillover):
             if options.curved:
@@ -190,7 +200,8 @@ class Straightness(CurveCheck):
         if self.design.sampled or facts.shares is None:
             return None
         degree, units = np.maximum(np.array(list(self.network.units_by_neighbours.items()), dtype=float).T, 1)
-        p, ends = float(facts.shares[asked.comparison.contrast, 1]) / facts.sources, [0.0]
+        p = float(facts.shares[asked.comparison.contrast, 1]) / facts.sources
+        ends = [0.0]
         shapes = [
             (target, order, missed_by_polynomial(order, degree, units, p))
             for order, target in zip(_ORDERS, self._polynomials(asked), strict=True)

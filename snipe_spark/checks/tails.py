@@ -50,7 +50,8 @@ def _residual_squares(columns: Columns, fit: UnitFit, block: Block) -> _Squares:
 
 
 class HeavyTails(HypothesisCheck):
-    name, by_arm = "heavy-tails", False
+    name = "heavy-tails"
+    by_arm = False
 
     def _column(self, hypothesis: Hypothesis) -> int:
         return self.columns.outcome(hypothesis.outcome, hypothesis.comparison.contrast)

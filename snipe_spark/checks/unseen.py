@@ -30,7 +30,8 @@ class Unseen(Check):
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         said = []
         for each, probe in zip(self.agenda.overall, self._spillovers, strict=True):
-            row, test = evidence.headline(each), evidence.test(probe)
+            row = evidence.headline(each)
+            test = evidence.test(probe)
             if not (test and test.p_value < _CLEAR and row.ci_lower is not None and row.ci_upper is not None):
                 continue
             left = [
@@ -51,7 +52,8 @@ class Unseen(Check):
 
 
 class WideCascade(Check):
-    name, runs = "wide-cascade", "always"
+    name = "wide-cascade"
+    runs = "always"
 
     @property
     def applies(self) -> bool:
@@ -59,7 +61,8 @@ class WideCascade(Check):
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         for each in self.agenda.overall:
-            row, near = evidence.headline(each), evidence.row(self.agenda.sharpest[each])
+            row = evidence.headline(each)
+            near = evidence.row(self.agenda.sharpest[each])
             if row.estimate is None or row.ci_lower is None or row.ci_upper is None:
                 continue
             width = row.ci_upper - row.ci_lower

@@ -174,7 +174,8 @@ def _add_flags(parser: argparse.ArgumentParser, specs: Specs) -> None:
         "--config", metavar="FILE.toml", help="any of these options; a flag beats the file"
     )
     for name, spec in specs.items():
-        kind, action = spec.kind, "append" if spec.repeats else "store"
+        kind = spec.kind
+        action = "append" if spec.repeats else "store"
         text = (spec.described() + "; repeats" * bool(spec.repeats)).replace("%", "%%")
         add = partial(
             (usual if name in _USUAL else groups[spec.topic]).add_argument,
@@ -220,7 +221,8 @@ def parse(arguments: Sequence[str]) -> tuple[str, Given]:
         own.formatter_class = argparse.RawDescriptionHelpFormatter
         _add_flags(own, specs)
     flags = {name: value for name, value in vars(parser.parse_args(arguments)).items() if value is not None}
-    command, config = flags.pop("command"), flags.pop("config", None)
+    command = flags.pop("command")
+    config = flags.pop("config", None)
     return command, (_read_config(config, COMMANDS[command][1]) if config else {}) | flags
 
 

@@ -37,7 +37,8 @@ def _require(given: Given, *names: str) -> None:
 
 def _output(given: Given, *names: str) -> tuple[Folder | None, bool]:
     """Takes the output flags out of `given`: the folder, if there is one, and whether to print JSON."""
-    path, overwrite = given.pop("output", None), given.pop("overwrite", False)
+    path = given.pop("output", None)
+    overwrite = given.pop("overwrite", False)
     return None if path is None else Folder(path, names, overwrite), given.pop("json", False)
 
 
@@ -45,7 +46,8 @@ def estimate(given: Given) -> str:
     if "units" not in given:
         _require(given, "edges")
     folder, as_json = _output(given, "result.json", "result.csv", "report.html")
-    diagnose, coefficients_path = given.pop("diagnose", False), given.pop("coefficients", None)
+    diagnose = given.pop("diagnose", False)
+    coefficients_path = given.pop("coefficients", None)
     strict = given.pop("fail_on_warning", False)
     if coefficients_path:
         check_new(coefficients_path)
@@ -86,10 +88,8 @@ def metrics(given: Given) -> str:
     from snipe_spark.scanning.loading import opened
     from snipe_spark.scanning.metrics import metrics_table
 
-    path, tables = (
-        given.pop("output", None),
-        {name: given.pop(name, None) for name in ("edges", "units", "events")},
-    )
+    path = given.pop("output", None)
+    tables = {name: given.pop(name, None) for name in ("edges", "units", "events")}
     return _table_out(
         "network metrics", path, partial(opened, given, METRICS_OPTIONS, **tables), metrics_table
     )
@@ -140,7 +140,8 @@ def assign(given: Given) -> str:
     from snipe_spark.planning.assignment import assignment
 
     _require(given, "salt")
-    path, salt = given.pop("output", None), given.pop("salt")
+    path = given.pop("output", None)
+    salt = given.pop("salt")
     tables = {name: given.pop(name, None) for name in ("edges", "units")}
     clustering = given.pop("find_clusters", False), given.pop("max_cluster_size", None)
     ramp = given.pop("ramp", None)
@@ -158,7 +159,8 @@ def simulate(given: Given) -> str:
 
     _require(given, "output")
     folder, as_json = _output(given, *generate.FILES)
-    kind, on = given.pop("format", "csv"), given.pop("engine", "local")
+    kind = given.pop("format", "csv")
+    on = given.pop("engine", "local")
     assert folder
     scenario = Scenario.of(given)
     truth = generate.simulate(scenario, spark_engine() if on == "spark" else LocalEngine(), folder, kind)

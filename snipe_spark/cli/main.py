@@ -28,7 +28,8 @@ _ON_SPARK = {"engine": "spark"}
 class _Progress(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
-        self._start, self.warns = time.monotonic(), True
+        self._start = time.monotonic()
+        self.warns = True
 
     def emit(self, record: logging.LogRecord) -> None:
         elapsed = time.monotonic() - self._start
@@ -54,8 +55,10 @@ def _interrupted(*_: object) -> None:
 
 @contextmanager
 def _terminal() -> Iterator[_Progress]:
-    log, progress = logging.getLogger("snipe_spark"), _Progress()
-    level, interrupt = log.level, None
+    log = logging.getLogger("snipe_spark")
+    progress = _Progress()
+    level = log.level
+    interrupt = None
     with suppress(ValueError):  # only the main thread may handle signals
         interrupt = signal.signal(signal.SIGINT, _interrupted)
     log.addHandler(progress)
@@ -105,7 +108,8 @@ class _JavaStandardError(io.TextIOBase):
 
         SparkContext._ensure_initialized()
         jvm: Any = SparkContext._jvm
-        self._jvm, self._stream = jvm, jvm.System.err
+        self._jvm = jvm
+        self._stream = jvm.System.err
 
     def outlive_ctrl_c(self) -> None:
         """It reaches Java too, which would end before the tables are dropped. Java ends with Python."""

@@ -27,7 +27,8 @@ def take(values: _Value, rows: Array | None) -> _Value:
 
 
 def row_sums(indptr: Array, values: Array) -> Array:
-    sums, filled = np.zeros(len(indptr) - 1), np.flatnonzero(np.diff(indptr))
+    sums = np.zeros(len(indptr) - 1)
+    filled = np.flatnonzero(np.diff(indptr))
     if len(filled):
         sums[filled] = np.add.reduceat(values, indptr[filled], dtype=float)
     return sums

@@ -190,7 +190,8 @@ class Design(ABC):
         if "z" not in sources.column_names or not len(sources):
             return SourceFacts(len(sources), len(sources))
         draws = self.draws(sources)
-        z, p = np.array(draws.treated), np.array([np.broadcast_to(p, len(sources)) for p in draws.p])
+        z = np.array(draws.treated)
+        p = np.array([np.broadcast_to(p, len(sources)) for p in draws.p])
         spread = p * (1 - p)
         return SourceFacts(
             sources=len(sources),
@@ -225,7 +226,8 @@ class Design(ABC):
         """Which units are in each contrast's arm, and last in control; None if they were not treated."""
         if "z" not in units.column_names:
             return None
-        z, inside = np.asarray(units["z"]), ~outsiders(units)
+        z = np.asarray(units["z"])
+        inside = ~outsiders(units)
         return [(z == code) & inside for code in (*range(1, self.contrasts + 1), 0)]
 
     def multiplier(self, ties: Ties) -> Array | None:

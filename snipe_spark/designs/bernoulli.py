@@ -31,7 +31,8 @@ class Bernoulli(Design):
 
     @property
     def comparisons(self) -> Sequence[Comparison]:
-        arms, control = self.contrast_labels, next(iter(self.labels), None)
+        arms = self.contrast_labels
+        control = next(iter(self.labels), None)
         return [Comparison(a, None, arm, control, self.own_edges) for a, arm in enumerate(arms)] + [
             Comparison(a, b, arms[a], arms[b], self.own_edges) for b, a in combinations(range(len(arms)), 2)
         ]

@@ -27,7 +27,8 @@ class _Mixed(Summary):
 class Clusters(Bernoulli):
     alike: Mapping[str, str] = field(default_factory=dict)  # the user's name for what members must share
 
-    noun, grouped = "clusters", True
+    noun = "clusters"
+    grouped = True
 
     def arranged(self, engine: Engine, members: Dataset[Group], count: int) -> Dataset[Group]:
         groups = engine.group_rows(members.map(rows_of), "cluster", count).pin()
@@ -51,7 +52,8 @@ class Clusters(Bernoulli):
         return numbered(rows["cluster"])
 
     def _mixed(self, group: Group) -> _Mixed:
-        rows, faults = group.rows, {}
+        rows = group.rows
+        faults = {}
         _, first, flip = np.unique(self._flips(rows), return_index=True, return_inverse=True)
         for column in self.alike:
             if column in rows.column_names:
@@ -61,6 +63,7 @@ class Clusters(Bernoulli):
         return _Mixed(len(first), faults)
 
     def sources(self, rows: pa.Table) -> Sources:
-        number, design = numbered(rows["cluster"]), design_columns(rows)
+        number = numbered(rows["cluster"])
+        design = design_columns(rows)
         first_members = rows.select(["cluster", *design]).take(np.unique(number, return_index=True)[1])
         return Sources(first_members.rename_columns(["id", *design]), number)

@@ -125,7 +125,8 @@ class Ramp(Bernoulli):
         return f"treated in stage {self.stages[contrast].label}"
 
     def remarks(self, facts: SourceFacts, beta: int) -> Remarks:
-        warnings, notes = [], []
+        warnings = []
+        notes = []
         if left := facts.left:
             warnings.append(
                 f"{left.count:,} of {facts.sources:,} {self.noun} leave treatment as the share "
@@ -151,15 +152,19 @@ class Ramp(Bernoulli):
 
     def arms(self, units: pa.Table) -> Sequence[Array] | None:
         """The controls are those of the stage with the highest share."""
-        draws, stage = self.draws(units), self.comparisons[0].contrast
+        draws = self.draws(units)
+        stage = self.comparisons[0].contrast
         return [*draws.treated, draws.present[stage] & ~draws.treated[stage]]
 
     def facts(self, rows: pa.Table) -> SourceFacts:
         sources = self.sources(rows).table
-        draws, p = self.draws(sources), np.array(self.shares)
-        present, treated = np.array(draws.present), np.array(draws.treated)
+        draws = self.draws(sources)
+        p = np.array(self.shares)
+        present = np.array(draws.present)
+        treated = np.array(draws.treated)
         earlier = np.array([treated[p < share].any(axis=0) for share in p])
-        counts, spread = present.sum(axis=1), p * (1 - p)
+        counts = present.sum(axis=1)
+        spread = p * (1 - p)
         return SourceFacts(
             sources=len(sources),
             most_in_a_block=len(sources),
@@ -191,7 +196,8 @@ class ClusterRamp(Ramp, Clusters):
 
 def _folded(rows: pa.Table, name: str) -> Sources:
     """One row for each value of column `name`, from a row for each stage."""
-    number, bit = numbered(rows[name]), np.uint16(1) << np.asarray(rows["stage"], dtype=np.uint16)
+    number = numbered(rows[name])
+    bit = np.uint16(1) << np.asarray(rows["stage"], dtype=np.uint16)
     names = rows[name].unique()
     z, present = np.zeros((2, len(names)), dtype=np.uint16)
     np.bitwise_or.at(present, number, bit)

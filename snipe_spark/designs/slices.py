@@ -54,7 +54,8 @@ class Slice(Bernoulli):
         return 1 / (self.enrolled or np.asarray(sources["f"]))
 
     def draws(self, rows: pa.Table) -> Draws:
-        draws, reach = super().draws(rows), self.stands_for(rows)
+        draws = super().draws(rows)
+        reach = self.stands_for(rows)
         return (
             SampledDraws(draws.treated, draws.p, None, 1 / reach)
             if self.everybody

@@ -95,11 +95,15 @@ class Strata(Bernoulli):
             np.lexsort((hashes(_names(rows)), numbered(rows["stratum"]), np.asarray(rows["part"])))
         )
         sources, of_row = self.sources(rows)
-        number, names = numbered(sources["stratum"]), sources["stratum"].unique()
-        counts, code = self._counts(sources, number), np.arange(len(names)) * blocks + group.block
+        number = numbered(sources["stratum"])
+        names = sources["stratum"].unique()
+        counts = self._counts(sources, number)
+        code = np.arange(len(names)) * blocks + group.block
         if (here := np.flatnonzero((place := _place_among(large, names)) >= 0)).size:
-            counts[here], code[here] = np.array(list(large.values()))[place[here]], -1 - place[here]
-        size, stratum = counts.sum(axis=1), number[of_row]
+            counts[here] = np.array(list(large.values()))[place[here]]
+            code[here] = -1 - place[here]
+        size = counts.sum(axis=1)
+        stratum = number[of_row]
         columns = {"stratum": code[stratum], "m": size[stratum] * ~outsiders(rows)}
         if "z" in rows.column_names:
             shares = counts[:, 1:] / size[:, None]
@@ -110,7 +114,8 @@ class Strata(Bernoulli):
                 if name in rows.column_names:
                     columns[f"stated {name}"] = np.asarray(rows[name])
         elif "p" in rows.column_names:
-            p, same = np.asarray(rows["p"]), stratum[1:] == stratum[:-1]
+            p = np.asarray(rows["p"])
+            same = stratum[1:] == stratum[:-1]
             if (mixed := np.flatnonzero(same & (p[1:] != p[:-1]))).size:
                 raise InputError(
                     f"Stratum {rows['stratum'][int(mixed[0])]} has members that differ in p. A fixed "
@@ -120,7 +125,8 @@ class Strata(Bernoulli):
 
     def facts(self, rows: pa.Table) -> SourceFacts:
         """The treated are compared with the p that was stated, if one was."""
-        facts, sources = super().facts(rows), self.sources(rows).table
+        facts = super().facts(rows)
+        sources = self.sources(rows).table
         names = chance_columns(self.contrasts)
         facts = replace(facts, strata=len(sources["part"].filter(~outsiders(sources)).unique()))
         if facts.shares is None or f"stated {names[0]}" not in sources.column_names:
@@ -139,8 +145,10 @@ class Strata(Bernoulli):
         return {"stratum": pa.int64(), "m": pa.int64()}
 
     def multiplied(self, ties: Ties, subsets: Mapping[str, Array]) -> Ties:
-        edge, degree = ties.edge, np.diff(ties.indptr)
-        stratum, m = numbered(edge["stratum"]), np.asarray(edge["m"])
+        edge = ties.edge
+        degree = np.diff(ties.indptr)
+        stratum = numbered(edge["stratum"])
+        m = np.asarray(edge["m"])
         cell = np.repeat(np.arange(len(degree)), degree) * (stratum.max(initial=0) + 1) + stratum
         _, place, alike = np.unique(cell, return_inverse=True, return_counts=True)
         outside = m - alike[place]  # the members of its stratum that the unit does not depend on
@@ -213,7 +221,8 @@ def _place_among(large: Mapping[str, Array], names: pa.ChunkedArray) -> Array:
 
 
 def _with_part(large: Mapping[str, Array], group: Group) -> pa.Table:
-    rows, part = group.rows, hashes(group.rows["stratum"])
+    rows = group.rows
+    part = hashes(group.rows["stratum"])
     if large:
         pieces = np.array([-(-counts.sum() // PART_SOURCES) for counts in large.values()] + [1], np.uint64)
         part = part + hashes(_names(rows)) % pieces[_place_among(large, rows["stratum"])]
@@ -222,7 +231,8 @@ def _with_part(large: Mapping[str, Array], group: Group) -> pa.Table:
 
 def _parts(sources: pa.Table) -> tuple[Array, Array]:
     """Where each part starts, and its size."""
-    part, stratum = np.asarray(sources["part"]), np.asarray(sources["stratum"])
+    part = np.asarray(sources["part"])
+    stratum = np.asarray(sources["stratum"])
     opens = np.ones(len(part), dtype=bool)
     opens[1:] = (part[1:] != part[:-1]) | (stratum[1:] != stratum[:-1])
     starts = np.flatnonzero(opens)

@@ -39,7 +39,8 @@ def packed(items: Iterable[tuple[int, object]]) -> Batches:
             held.append(_Part(key, start + _BATCH_BYTES >= len(data), data[start : start + _BATCH_BYTES]))
             if (size := size + len(held[-1].data)) >= _BATCH_BYTES:
                 yield _batch(held)
-                held, size = [], 0
+                held = []
+                size = 0
         del data
     if held:
         yield _batch(held)
@@ -49,7 +50,8 @@ def _batch(parts: list[_Part]) -> pa.RecordBatch:
     keys, closing, data = zip(*parts, strict=True)
     sizes = np.array([len(each) for each in data])
     rows = -(-sizes // ROW_BYTES)
-    ends, lengths = np.cumsum(rows) - 1, np.full(rows.sum(), ROW_BYTES)
+    ends = np.cumsum(rows) - 1
+    lengths = np.full(rows.sum(), ROW_BYTES)
     lengths[ends] = sizes - (rows - 1) * ROW_BYTES
     last = np.zeros(len(lengths), dtype=bool)
     last[ends] = closing
@@ -64,15 +66,19 @@ def _batch(parts: list[_Part]) -> pa.RecordBatch:
 def _keyed(batches: Batches) -> Iterator[tuple[int, object]]:
     begun = bytearray()
     for batch in batches:
-        item, ends = batch["item"], np.flatnonzero(batch["last"].to_numpy(zero_copy_only=False))
+        item = batch["item"]
+        ends = np.flatnonzero(batch["last"].to_numpy(zero_copy_only=False))
         kind = np.int64 if pa.types.is_large_binary(item.type) else np.int32
         offsets = np.frombuffer(item.buffers()[1], kind, len(item) + 1, item.offset * kind().itemsize)
-        data, start = memoryview(item.buffers()[2]), offsets[0]
+        data = memoryview(item.buffers()[2])
+        start = offsets[0]
         for key, end in zip(batch["key"].to_numpy()[ends].tolist(), offsets[ends + 1].tolist(), strict=True):
             if begun:
                 begun += data[start:end]
             # Held in a list, so that this frame does not keep the item alive while it is worked on.
-            loaded, begun, start = [pickle.loads(begun or data[start:end])], bytearray(), end
+            loaded = [pickle.loads(begun or data[start:end])]
+            begun = bytearray()
+            start = end
             yield key, loaded.pop()
         begun += data[start : offsets[-1]]
 
@@ -88,12 +94,18 @@ def grouped(batches: Batches) -> Iterator[tuple[int, Iterator[object]]]:
 
 def tables(most_bytes: int, batches: Batches) -> Iterator[pa.Table]:
     """Spark's small batches of rows, joined into tables large enough for NumPy to pay off."""
-    held, rows, size = [], 0, 0
+    held = []
+    rows = 0
+    size = 0
     for batch in batches:
         held.append(batch)
-        rows, size = rows + batch.num_rows, size + batch.nbytes
+        rows = rows + batch.num_rows
+        size = size + batch.nbytes
         if rows >= TABLE_ROWS or size >= most_bytes:
-            table, held, rows, size = pa.Table.from_batches(held).combine_chunks(), [], 0, 0
+            table = pa.Table.from_batches(held).combine_chunks()
+            held = []
+            rows = 0
+            size = 0
             yield table
     if rows:
         yield pa.Table.from_batches(held).combine_chunks()

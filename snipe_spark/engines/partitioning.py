@@ -39,15 +39,19 @@ def _text_hashes(text: pa.Array) -> Array:
     data = np.zeros(offsets[-1] - offsets[0] + 8, np.uint8)
     data[:-8] = np.frombuffer(text.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
     words: Array = np.ndarray(len(data) - 7, "<u8", data, strides=(1,))
-    start, left = offsets[:-1] - offsets[0], np.diff(offsets)
-    mixed, rows = left.astype(np.uint64), np.arange(len(text))
+    start = offsets[:-1] - offsets[0]
+    left = np.diff(offsets)
+    mixed = left.astype(np.uint64)
+    rows = np.arange(len(text))
     while len(rows):
         word = (mixed[rows] ^ words[start] & _FIRST_BYTES[np.minimum(left, 8)]) * np.uint64(
             0x9E3779B97F4A7C15
         )
         mixed[rows] = word ^ word >> np.uint64(29)
         more = np.flatnonzero(left > 8)
-        rows, start, left = rows[more], start[more] + 8, left[more] - 8
+        rows = rows[more]
+        start = start[more] + 8
+        left = left[more] - 8
     return np.asarray(pd.util.hash_array(mixed))
 
 
@@ -74,7 +78,8 @@ def split_by_value(column: str, blocks: int, rows: pa.Table) -> Iterator[tuple[i
 def positions_among(wanted: pa.ChunkedArray, ids: pa.ChunkedArray) -> pa.Array:
     """Where each wanted id stands in `ids`; null where it does not."""
     if pa.types.is_integer(ids.type) and not wanted.null_count and len(ids) and len(wanted):
-        known, values = ids.to_numpy(), wanted.to_numpy()
+        known = ids.to_numpy()
+        values = wanted.to_numpy()
         if min(known.min(), values.min()) >= 0 and (top := max(known.max(), values.max())) < 8 * len(known):
             # Small ids index a plain array, several times faster than a hash table.
             lookup = np.full(top + 1, -1, dtype=np.int32)

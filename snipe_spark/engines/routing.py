@@ -7,7 +7,8 @@ from pyspark.sql import functions as F
 
 from snipe_spark.engines.partitioning import slots
 
-_TASK_BITS, _SIDE_BITS = 33, 58  # Spark's ids count rows in their low 33 bits
+_TASK_BITS = 33
+_SIDE_BITS = 58  # Spark's ids count rows in their low 33 bits
 
 
 def placed(frame: DataFrame, side: int = 0) -> DataFrame:

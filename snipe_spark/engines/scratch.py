@@ -33,7 +33,9 @@ class Scratch(Keeper, ABC):
     def __init__(self, session: SparkSession, place: str):
         """`place` is what the names of the tables start with."""
         super().__init__()
-        self.session, self._place, self._writing = session, place, ""
+        self.session = session
+        self._place = place
+        self._writing = ""
 
     @abstractmethod
     def _written(self, frame: DataFrame, name: str) -> DataFrame: ...

@@ -49,7 +49,9 @@ def _bundle() -> tuple[str, bytes]:
 
 def shipped(step: Callable[[Iterator[In]], Iterator[Out]]) -> Callable[[Iterator[In]], Iterator[Out]]:
     """`step`, able to run where this package is absent or another release of it is installed."""
-    (digest, bundle), package, mark = _bundle(), _PACKAGE, _MARK
+    digest, bundle = _bundle()
+    package = _PACKAGE
+    mark = _MARK
     payload = zlib.compress(cloudpickle.dumps((step, InputError)), 1)  # type: ignore[no-untyped-call]
 
     # This function is pickled by value and runs first, so it may use no global name of the package.

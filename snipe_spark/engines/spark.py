@@ -32,7 +32,8 @@ class SparkEngine(Engine):
     name = "spark"
 
     def __init__(self, session: SparkSession, worker_memory: int | None = None, scratch: str | None = None):
-        self.session, self._memory = session, worker_memory
+        self.session = session
+        self._memory = worker_memory
         self.budget = Budget(worker_memory) if worker_memory else Budget()
         self._keeper = scratch_at(session, scratch) if scratch else Keeper()
         self._watched: list[tuple[str, DataFrame, tuple[int, int]]] = []

@@ -30,7 +30,10 @@ class SparkDataset(Dataset[Item]):
         self, frame: DataFrame, step: Callable[[Batches], Iterator[Item]], keeper: Keeper, tasks: int
     ):
         """`step` turns the contents of one partition of `frame` into items."""
-        self.frame, self._step, self._keeper, self._tasks = frame, step, keeper, tasks
+        self.frame = frame
+        self._step = step
+        self._keeper = keeper
+        self._tasks = tasks
 
     def in_runs(self, function: Callable[[Iterator[Item]], Iterator[T]]) -> SparkDataset[T]:
         earlier = self._step

@@ -31,9 +31,12 @@ def with_everybody(study: Study, join: Callable[[], Network]) -> tuple[Study, li
         return study, [f"snipe-reduced counts only the enrolled. {hint}"] * (
             study.network.design.sampled and not study.network.people.two_sided
         )
-    whole, measures = join(), study.columns.measures
+    whole = join()
+    measures = study.columns.measures
     enrolled, outside = whole.people.units.total(partial(_counts, whole.design, measures))
-    rows, implied, spread = enrolled[0] + outside[0], enrolled[1], math.sqrt(enrolled[2])
+    rows = enrolled[0] + outside[0]
+    implied = enrolled[1]
+    spread = math.sqrt(enrolled[2])
     why = None
     if abs(rows - implied) > 4 * spread + 0.01 * rows:
         why = f"--enrolled implies about {implied:,.0f} rows in all, and the table has {rows:,.0f}"
@@ -62,7 +65,8 @@ def with_everybody(study: Study, join: Callable[[], Network]) -> tuple[Study, li
 def _counts(design: Design, measures: Measures, group: Group) -> Array:
     """Of the enrolled and the others: rows, how many they stand for, its variance, and outcomes."""
     rows = group.rows
-    inside, stands_for = ~np.asarray(rows["outside"]), np.broadcast_to(design.stands_for(rows), len(rows))
+    inside = ~np.asarray(rows["outside"])
+    stands_for = np.broadcast_to(design.stands_for(rows), len(rows))
     given = [~np.isnan(replace(y, zero_fill=False).values(rows)) for y in measures.outcomes]
     each = np.array([np.ones(len(rows)), stands_for, stands_for * (stands_for - 1), *given])
     return np.array([each @ inside, each @ ~inside])

@@ -106,7 +106,8 @@ class Experiment:
     def _joined(
         self, options: Options, columns: int = 0, everybody: bool = False, units: Table | None = None
     ) -> Network:
-        engine, size = self._inputs.engine, self._edges.size * (1 + options.undirected)
+        engine = self._inputs.engine
+        size = self._edges.size * (1 + options.undirected)
         people = load_population(
             engine,
             units or self._units,
@@ -120,7 +121,8 @@ class Experiment:
         return build_network(engine, self._edges, people, options)
 
     def _columns(self, label: str) -> Collection[str] | None:
-        o, needed = self._options, self._needed()
+        o = self._options
+        needed = self._needed()
         if label == "events":
             return o.event_columns()
         return needed and [*needed, *[o.time, (o.only or o.id).partition("=")[0]] * (label == "exposures")]
@@ -262,7 +264,8 @@ class Experiment:
         >>> list(experiment.coefficients())
         ['outcome', 'id', 'order', 'sources', 'coefficient']
         """
-        chosen, engine = self._chosen(outcome, beta, options), self._network.engine
+        chosen = self._chosen(outcome, beta, options)
+        engine = self._network.engine
         require(self._network, "paper", "The table of coefficients")
         if options.get("output_table") is not None:
             raise InputError(

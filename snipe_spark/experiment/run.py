@@ -71,16 +71,16 @@ def analyse(
         network = resized(widest, width)
     study = Study(network, columns, options)
     _refuse_a_false_bound(study)
-    sharper, said = list[Estimator](), options.unused(report)
+    sharper = list[Estimator]()
+    said = options.unused(report)
     widened = study
     if options.reduces or options.cascade:
         widened, whose = with_everybody(study, partial(resized, widest, width, True))
-        sharper, said = [Reduced.of(widened)] if options.reduces else [], said + whose
+        sharper = [Reduced.of(widened)] if options.reduces else []
+        said = said + whose
     agenda = Agenda(study, sharper, diagnose or report)
-    checks, baselines = (
-        checks_for(agenda),
-        [Baselines(agenda)] if "baselines" in options.estimands else [],
-    )
+    checks = checks_for(agenda)
+    baselines = [Baselines(agenda)] if "baselines" in options.estimands else []
     illustrations = _illustrations(agenda) if report and not options.cascade else []
     lifts = [
         target for name, each in agenda.asked if name == "tte" for target in agenda.targets("lift", each)
@@ -122,7 +122,8 @@ def analyse(
 
 
 def _refuse_a_false_bound(study: Study) -> None:
-    options, size = study.options, max(max(-y.least, y.most) for y in study.columns.measures.outcomes)
+    options = study.options
+    size = max(max(-y.least, y.most) for y in study.columns.measures.outcomes)
     if options.variance == "bound" and size > (options.y_max or 0):
         raise InputError(f"y_max ({options.y_max:g}) must bound every outcome, but one is {size:g} in size.")
 
@@ -169,7 +170,8 @@ def _same_lift_rows(evidence: Evidence) -> Iterator[Row]:
 
 def _lead_with_cascades(evidence: Evidence, estimator: Estimator) -> list[str]:
     """Puts each total before its one-hop rows, and the feedback last. Gives what they assume."""
-    agenda, rows = evidence.agenda, evidence.rows
+    agenda = evidence.agenda
+    rows = evidence.rows
     evidence.given_feedback = Feedback(estimator, agenda.foundations, evidence.pairs, True)
     cascade = CascadeRows(evidence.given_feedback)
     for name, each in agenda.asked:

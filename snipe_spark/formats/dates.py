@@ -16,7 +16,8 @@ from snipe_spark.core.summary import Summary, largest
 from snipe_spark.formats.values import ABSENT, flags, labels
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_NAME, _DAY = "(?P<m>" + "|".join(_MONTHS) + r")[a-z]*\.?", r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
+_NAME = "(?P<m>" + "|".join(_MONTHS) + r")[a-z]*\.?"
+_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<y>\d{4}|\d\d)"
 _TIME = (
     r"(?:[t ,:]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap])?m?"
@@ -63,24 +64,27 @@ class DateFacts(Summary):
 def _parts(text: pa.ChunkedArray) -> tuple[dict[str, Array], Array]:
     """Each field as a number, NaN where a value is no date; and which values are spelled as `_EITHER`."""
     fields = {name: np.full(len(text), np.nan) for name in ("y", "m", "d", "time")}
-    text, rows, either = pc.utf8_lower(text).combine_chunks(), np.arange(len(text)), np.zeros(len(text), bool)
+    rows = np.arange(len(text))
+    either = np.zeros(len(text), bool)
+    text = pc.utf8_lower(text).combine_chunks()
     for spelling in _SPELLINGS:
         found = pc.extract_regex(
             text.take(rows), r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?" + spelling + _TIME
         )
         matched = flags(pc.is_valid(found))
-        found, here, rows = found.drop_null(), rows[matched], rows[~matched]
+        found = found.drop_null()
+        here = rows[matched]
+        rows = rows[~matched]
 
         def number(name: str, found: pa.Array = found) -> Array:
             return np.asarray(
                 pc.replace_substring_regex(found.field(name), r"^\+?$|^\+", "0").cast(pa.float64())
             )
 
-        year, half = number("y"), found.field("half").to_numpy(zero_copy_only=False)
-        fields["y"][here], fields["d"][here] = (
-            year + np.where(year < 69, 2000, 1900) * (year < 100),
-            number("d"),
-        )
+        year = number("y")
+        half = found.field("half").to_numpy(zero_copy_only=False)
+        fields["y"][here] = year + np.where(year < 69, 2000, 1900) * (year < 100)
+        fields["d"][here] = number("d")
         fields["m"][here] = (
             np.asarray(pc.index_in(found.field("m"), pa.array(_MONTHS))) + 1
             if _NAME in spelling
@@ -110,8 +114,10 @@ def date_facts(column: pa.ChunkedArray) -> DateFacts:
     if not pa.types.is_string(column.type) or not flags(pc.match_substring_regex(column[:1000], r"\d")).any():
         return DateFacts(0, len(column) - column.null_count, 0, 0, 0, 0)
     values, place = _distinct(column)
-    (fields, either), rows = _parts(values), np.bincount(place, minlength=len(values))
-    dated, swappable = ~np.isnan(fields["y"]), either & (fields["d"] != fields["m"])
+    fields, either = _parts(values)
+    rows = np.bincount(place, minlength=len(values))
+    dated = ~np.isnan(fields["y"])
+    swappable = either & (fields["d"] != fields["m"])
     return DateFacts(
         dates=int(rows[dated].sum()),
         others=int(rows[:-1][~dated[:-1]].sum()),
@@ -135,7 +141,8 @@ def days(column: pa.ChunkedArray, month_first: bool) -> Array:
     values, place = _distinct(column)
     fields, either = _parts(values)
     swap = either & month_first
-    month, day = np.where(swap, fields["d"], fields["m"]), np.where(swap, fields["m"], fields["d"])
+    month = np.where(swap, fields["d"], fields["m"])
+    day = np.where(swap, fields["m"], fields["d"])
     months = np.nan_to_num((fields["y"] - 1970) * 12 + month - 1).astype(np.int64)
     start, following = (
         (months + later).astype("datetime64[M]").astype("datetime64[D]").astype(float) for later in (0, 1)

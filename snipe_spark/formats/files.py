@@ -68,7 +68,8 @@ def from_location(
 
 def read_whole(location: Location) -> Any:
     """A file in one of `FORMATS`, as the table or the graph that it holds."""
-    kind, path = FORMATS[location.format], location.files[0]
+    kind = FORMATS[location.format]
+    path = location.files[0]
     if len(location.files) > 1:
         raise InputError(f"{location.path} holds several {kind.name} files, which are not joined. Name one.")
     refuse_unpacking_past(path, memory_available() // kind.growth, "Save it as CSV or Parquet.")
@@ -111,7 +112,8 @@ def _through_spark(
     engine: SparkEngine,
     needed: Collection[str] | None,
 ) -> Table:
-    kind, path = location.format, location.path
+    kind = location.format
+    path = location.path
     if kind == "catalog":
         return from_spark(engine.session.read.table(path), request, engine, needed)
     kind, path = (remote_format(engine, path), path) if kind == "remote" else (kind, spark_address(path))

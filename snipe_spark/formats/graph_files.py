@@ -57,7 +57,8 @@ def _root(content: bytes, path: str) -> str:
         raise _Root(name)
 
     parser = expat.ParserCreate()
-    parser.EntityDeclHandler, parser.StartElementHandler = refuse, stop
+    parser.EntityDeclHandler = refuse
+    parser.StartElementHandler = stop
     try:
         parser.Parse(content, True)
     except _Root as root:
@@ -158,7 +159,8 @@ def read_pajek(content: bytes, path: str) -> Any:
         (lines[a].lower().split(), lines[a + 1 : b]) for a, b in zip(starts, [*starts[1:], None], strict=True)
     ]
     sizes, listed = next((words[1:], body) for words, body in sections if words[0] == "*vertices")
-    count, first_mode = int(sizes[0]), int(sizes[1]) if sizes[1:] and sizes[1].isdigit() else 0
+    count = int(sizes[0])
+    first_mode = int(sizes[1]) if sizes[1:] and sizes[1].isdigit() else 0
     if count > max(len(content), 10**6):
         raise InputError(f"{path} says that it has {count:,} vertices, which is more than it could name.")
     named = {line.split()[0]: line for line in listed if len(line.split()) > 1}
@@ -168,18 +170,14 @@ def read_pajek(content: bytes, path: str) -> Any:
         raise InputError(f"{path} gives two vertices the same label.")
     for (kind, *_), body in sections:
         if kind in ("*arcslist", "*edgeslist"):
-            kind, body = (
-                kind.removesuffix("list"),
-                [f"{row[0]} {other}" for row in map(str.split, body) for other in row[1:]],
-            )
+            kind = kind.removesuffix("list")
+            body = [f"{row[0]} {other}" for row in map(str.split, body) for other in row[1:]]
         if kind == "*matrix":  # with two modes, its rows are the first and its columns the second
             matrix = np.array(" ".join(body).split(), dtype=float).reshape(
                 first_mode or count, count - first_mode
             )
-            kind, body = (
-                "*arcs",
-                [f"{i + 1} {first_mode + j + 1} {matrix[i, j]}" for i, j in np.argwhere(matrix)],
-            )
+            kind = "*arcs"
+            body = [f"{i + 1} {first_mode + j + 1} {matrix[i, j]}" for i, j in np.argwhere(matrix)]
         if kind in ("*arcs", "*edges"):
             graph.add_edges_from(
                 networkx.parse_pajek([*vertices, kind, *body]).to_directed().edges(data=True)

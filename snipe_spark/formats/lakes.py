@@ -62,7 +62,8 @@ def committed(files: Sequence[str], sinks: Iterable[Lake]) -> list[str]:
     """The files that their writers finished, and have not replaced."""
     files = list(files)
     for _, root in sinks:
-        listed, inside = _sunk(root), {x for x in files if Path(os.path.realpath(x)).is_relative_to(root)}
+        listed = _sunk(root)
+        inside = {x for x in files if Path(os.path.realpath(x)).is_relative_to(root)}
         if lost := listed - {os.path.basename(x) for x in _all_under(root)}:
             raise InputError(f"The log of the streaming sink {root} lists {min(lost)}, which is gone.")
         files = [x for x in files if x not in inside or os.path.basename(x) in listed]
@@ -99,7 +100,9 @@ def _sunk(root: str) -> set[str]:
 
 def _transactions(folder: str) -> Callable[[str], bool]:
     """Whether a file counts, by Databricks' markers. One with no marker at all was committed long ago."""
-    started, added, removed = set(), dict[str, set[str]](), set[str]()
+    started = set()
+    added = dict[str, set[str]]()
+    removed = set[str]()
     for name in os.listdir(folder) if os.access(folder, os.R_OK) else ():
         if name.startswith("_started_"):
             started.add(name.removeprefix("_started_"))

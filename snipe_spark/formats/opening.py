@@ -66,11 +66,13 @@ class Inputs:
             self.given["units"] = given
 
     def _engine(self) -> Engine:
-        tables, options = self.given.values(), self.options
+        tables = self.given.values()
+        options = self.options
         wanted = "spark" if options.spark_only else options.engine
         on_spark = any(map(is_spark_frame, tables))
         places = [table for table in tables if isinstance(table, Location)]
-        reason, may_move = None, True
+        reason = None
+        may_move = True
         if on_spark:
             reason = "Spark tables are never collected"
         elif place := next((place for place in places if place.needs_spark), None):
@@ -96,7 +98,8 @@ class Inputs:
 
     def open(self, label: str, needed: Collection[str] | None = None) -> Table:
         """`needed` lists the columns that will be asked for, where that is known."""
-        options, table = self.options, self.given[label]
+        options = self.options
+        table = self.given[label]
         wanted = {
             "edges": (options.src, options.dst),
             "exposures": (options.id, options.treatment, options.time),

@@ -38,7 +38,8 @@ class Footers(NamedTuple):
     def of(location: Location) -> Footers:
         import pyarrow.parquet as parquet
 
-        schemas, groups = [], []
+        schemas = []
+        groups = []
         for path in location.files:
             try:
                 footer = parquet.read_metadata(path)
@@ -66,20 +67,21 @@ def read_by_workers(
     location: Location, footers: Footers, request: Request, engine: Engine, needed: Collection[str] | None
 ) -> Table | None:
     """None for the files that are left to Spark's own reader."""
-    schema, empty = footers.schema, footers.schema.empty_table()
-    wanted, timed = needed_positions(schema.names, request, needed), timed_positions(schema.names, request)
+    schema = footers.schema
+    empty = footers.schema.empty_table()
+    wanted = needed_positions(schema.names, request, needed)
+    timed = timed_positions(schema.names, request)
     wide = len(wanted) > max(_NARROW, engine.budget.room // _BYTES_A_COLUMN)
     wide &= not any(in_nanoseconds(schema.types[k]) for k in wanted)
     if may_be_shaped(schema.names, request, any(map(is_list, schema.types))) or wide or not wanted:
         return None
     spans: list[list[_RowGroup]] = [[]]
-    filled, most = (
-        0,
-        TABLE_ROWS * (_SUMMED if request.label == "events" else 1) * _NARROW // max(len(wanted), _NARROW),
-    )
+    filled = 0
+    most = TABLE_ROWS * (_SUMMED if request.label == "events" else 1) * _NARROW // max(len(wanted), _NARROW)
     for group, count in footers.groups:
         if filled >= most:
-            spans, filled = [*spans, []], 0
+            spans = [*spans, []]
+            filled = 0
         spans[-1].append(group)
         filled += count
     pieces = engine.dataset([*spans, []][: max(len(spans), 2)])  # two workers start at once
@@ -120,10 +122,8 @@ def _batches(root: str, schema: pa.Schema, span: Sequence[_RowGroup]) -> Iterato
     import pyarrow.parquet as parquet
 
     for path in dict.fromkeys(group.path for group in span):
-        numbers, constants = (
-            [group.number for group in span if group.path == path],
-            partition_values(path, root),
-        )
+        numbers = [group.number for group in span if group.path == path]
+        constants = partition_values(path, root)
         try:
             with parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
                 names = [

@@ -44,7 +44,8 @@ _KINDS = {
 
 
 def _table(unfolder: Unfolder, rows: Dataset[pa.Table], size: int, request: Request, weighted: bool) -> Table:
-    shape, names = unfolder.shape, unfolder.names
+    shape = unfolder.shape
+    names = unfolder.names
     read = f"{unfolder.where} was read as {_KINDS[shape.kind]}"
     if shape.others and names:
         read += f" (in {', '.join(names[k] for k in shape.others[:12])})"
@@ -110,7 +111,8 @@ class _Seen(NamedTuple):
 def _text_shape(file: File, request: Request) -> _Seen:
     if request.label != "edges" or request.edge_format == "list":
         return _Seen()
-    head, size = [], 0
+    head = []
+    size = 0
     for line in islice(_lines(file, request, _SAMPLE_BYTES), SAMPLE_ROWS + 1):
         head.append(line)
         if (size := size + len(line)) > 8 * _SAMPLE_BYTES and len(head) > 3:
@@ -151,7 +153,8 @@ def is_plain_list(file: File, request: Request) -> bool:
 
 def shaped_text(files: Sequence[File], request: Request, engine: Engine, budget: int) -> Table | None:
     """None for a plain list of edges. The first file is the one that is looked at."""
-    path, (shape, mark, sample, margins) = files[0].path, _text_shape(files[0], request)
+    path = files[0].path
+    shape, mark, sample, margins = _text_shape(files[0], request)
     if shape is LIST:
         return None
     for file in files:
@@ -177,10 +180,8 @@ def shaped_text(files: Sequence[File], request: Request, engine: Engine, budget:
         )
     if shape.kind == "index":  # as two rows, but of many columns, it would be slow
         first, second = (row[shape.own is not None :] for row in body)
-        columns, shape = (
-            [pa.array([cell for pair in zip(first, second, strict=True) for cell in pair])],
-            shape._replace(own=None),
-        )
+        columns = [pa.array([cell for pair in zip(first, second, strict=True) for cell in pair])]
+        shape = shape._replace(own=None)
     elif shape.others or shape.kind == "matrix":
         width = max(map(len, [*body, sample[0] if shape.others else ()]))
         columns = [pa.array(column, pa.string()) for column in zip_longest(*body, [""] * width)]
@@ -220,7 +221,8 @@ def may_be_shaped(names: Sequence[str], request: Request, lists: bool) -> bool:
 def shaped_memory(
     names: Sequence[str] | None, rows: pa.Table, request: Request, engine: Engine
 ) -> Table | None:
-    where, shown = "The edges table", max(4, min(SAMPLE_ROWS, 400_000 // max(rows.num_columns, 1)))
+    where = "The edges table"
+    shown = max(4, min(SAMPLE_ROWS, 400_000 // max(rows.num_columns, 1)))
     shape = shape_of(_sample(names, rows[:shown], len(rows)), request, where)
     if shape is LIST:
         return None
@@ -241,7 +243,8 @@ def shaped_array(array: Any, request: Request, engine: Engine) -> Table | None:
 
 def shaped_spark(names: Sequence[str], frame: Any, request: Request, engine: SparkEngine) -> Table | None:
     """`frame` has the columns c0, c1, ... It is sampled, and never collected."""
-    where, head = "The edges table", frame.limit(SAMPLE_ROWS).collect()
+    where = "The edges table"
+    head = frame.limit(SAMPLE_ROWS).collect()
     sample = pa.table({name: _column([row[name] for row in head]) for name in frame.columns})
     shape = shape_of(
         _sample(names, sample, len(head) if len(head) < SAMPLE_ROWS else frame.count()), request, where

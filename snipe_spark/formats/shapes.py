@@ -77,7 +77,8 @@ def could_be_square(rows: Rows) -> bool:
 
 
 def shape_of(sample: Sample, request: Request, where: str) -> Shape:
-    rows, wanted = sample.rows, request.edge_format
+    rows = sample.rows
+    wanted = request.edge_format
     if wanted == "list" or not rows:
         return LIST
     if wanted != "auto":
@@ -125,7 +126,8 @@ def _is_index(sample: Sample) -> bool:
 
 
 def _index(sample: Sample) -> Shape:
-    header, rows = len(sample.rows) == 3, sample.rows[-2:]
+    header = len(sample.rows) == 3
+    rows = sample.rows[-2:]
     names = [row[0] for row in rows]
     labelled = (header and not sample.rows[0][0]) or edge_ends(EDGE_ENDS[0], names)
     backwards = loose(names[0]) in {dst for _, dst in EDGE_ENDS}
@@ -134,12 +136,15 @@ def _index(sample: Sample) -> Shape:
 
 def _matrix(sample: Sample) -> Shape | None:
     """A square of numbers, with or without a row and a column of labels."""
-    rows, count, width = sample.rows, sample.count, len(sample.rows[-1])
+    rows = sample.rows
+    count = sample.count
+    width = len(sample.rows[-1])
     if count is None or width < 3 or any(len(row) != width for row in rows[1:]):
         return None
     if not _mostly_numeric([row[1:] for row in rows[1:50]]):
         return None
-    names, firsts = list(rows[0]), [_plain(row[0]) for row in rows[1:]]
+    names = list(rows[0])
+    firsts = [_plain(row[0]) for row in rows[1:]]
     if count == width and len(set(firsts)) == len(firsts):
         labels = names[1 - width :]
         strays = set(firsts) - {re.sub(r"^X(?=\d)", "", _plain(name)) for name in labels}
@@ -191,7 +196,8 @@ def _list_column(sample: Sample, request: Request, where: str) -> Shape | None:
     if len({len(row) for row in rows[1:]}) != 1 or len(rows[0]) != len(rows[1]) or len(rows[0]) > 200:
         return None
     header = _has_header(sample, request)
-    body, ends = rows[header:], edge_ends(request.wanted, rows[0]) if header else None
+    body = rows[header:]
+    ends = edge_ends(request.wanted, rows[0]) if header else None
     places = [positions(rows[0], end)[0] for end in ends] if ends else range(len(rows[0]))
     found = [k for k in places if k in sample.lists or _holds_lists([row[k] for row in body])]
     if not found or len(found) == len(places):
@@ -223,7 +229,8 @@ def _holds_lists(cells: Sequence[str]) -> bool:
 def _by_rows(sample: Sample, request: Request, where: str) -> Shape:
     """A row for each unit, or for each edge?"""
     header = _has_header(sample, request)
-    names, body = sample.rows[0], sample.rows[header:]
+    names = sample.rows[0]
+    body = sample.rows[header:]
     widths = Counter(map(len, body))
     if (
         not header
@@ -322,7 +329,8 @@ def _wide(sample: Sample, request: Request, where: str, header: bool) -> Shape:
 
 
 def _as_asked(sample: Sample, request: Request, where: str) -> Shape:
-    rows, kind = sample.rows, request.edge_format
+    rows = sample.rows
+    kind = request.edge_format
     if kind == "index":
         if (
             len(rows) not in (2, 3)

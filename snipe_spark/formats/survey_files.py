@@ -82,7 +82,8 @@ def read_sas(content: bytes, path: str) -> pd.DataFrame:
 
 
 def read_r(content: bytes, path: str) -> Any:
-    rdata, labels = _library("rdata", path, "R"), {}
+    rdata = _library("rdata", path, "R")
+    labels = {}
 
     def dates(per_day: int) -> Any:
         return lambda values, _: pd.to_datetime(
@@ -91,7 +92,8 @@ def read_r(content: bytes, path: str) -> Any:
 
     def labelled(values: Any, attributes: Any) -> Any:
         """Of the package haven, which keeps Stata's and SPSS's labels and missing codes."""
-        column, (low, high) = pd.Series(values), attributes.get("na_range", (1, 0))
+        column = pd.Series(values)
+        low, high = attributes.get("na_range", (1, 0))
         missing = column.isin(list(attributes.get("na_values", ()))) | (
             column.between(low, high) if low <= high else False
         )

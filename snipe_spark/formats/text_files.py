@@ -88,7 +88,8 @@ def local_text(location: Location, request: Request, engine: Engine, needed: Col
             for file in pieces
             for start in range(0, 1 if file.workbook else os.path.getsize(file.path), SPAN_BYTES)
         ]
-    dialect, size = describe(files[paths[0]], request), location.text_bytes()
+    dialect = describe(files[paths[0]], request)
+    size = location.text_bytes()
     local_budget = budget if engine.name == "local" else None
     return _text_table(
         engine.dataset(pieces), dialect, paths[0], location.path, size, request, needed, local_budget
@@ -152,7 +153,9 @@ def _text_table(
     rows = files.flat_map(_Reader(request, dialect, first, root, constants, parsed, budget).rows)
     rows = rows if budget is None else rows.pin()  # in memory, a file is parsed once
     table.peek = lambda wanted: rows.select({f"c{index}": f"c{index}" for index in sorted(wanted)})
-    table.rows, table.fractional, table.dated = table.peek(kept), dialect.fractional, dialect.dated
+    table.rows = table.peek(kept)
+    table.fractional = dialect.fractional
+    table.dated = dialect.dated
     return table
 
 
@@ -168,7 +171,8 @@ class _Reader:
 
     def rows(self, file: File) -> Iterator[pa.Table]:
         """The kept columns of one file or span, in the order of the described file's."""
-        path, read = file.path, 0
+        path = file.path
+        read = 0
         own = self.dialect if path == self.described else self._dialect_of(file)
         if own is None:
             return

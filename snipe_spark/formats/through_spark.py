@@ -134,10 +134,8 @@ def typed_files(
         )
         return engine.session.read.format(kind).options(**options)
 
-    paths, odd = (
-        list(map(literal_pattern, files)) or [root],
-        {x.name for x in stored if in_nanoseconds(x.type)},
-    )
+    paths = list(map(literal_pattern, files)) or [root]
+    odd = {x.name for x in stored if in_nanoseconds(x.type)}
     if asked := odd & {stored.names[k] for k in needed_positions(stored.names, request, needed or ())}:
         raise InputError(
             f'Column "{min(asked)}" of {root} holds nanoseconds, which Spark cannot read. Save it in '

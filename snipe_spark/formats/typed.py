@@ -131,7 +131,9 @@ def _shaped(
         if len(columns) > data.shape[1]:
             names, columns, listed = ([each[-1], *each[:-1]] for each in (names, columns, listed))  # type: ignore[assignment]
         elif not isinstance(data.index, pd.RangeIndex) and set(map(str, data.index)) == set(names):
-            names, columns, listed = ["", *names], [data.index, *columns], [False, *listed]
+            names = ["", *names]
+            columns = [data.index, *columns]
+            listed = [False, *listed]
     arrays = [
         _lists(column) if lists else simple_column(column)
         for column, lists in zip(columns, listed, strict=True)
@@ -328,7 +330,8 @@ def from_spark(
         return frame.select(columns)
 
     wanted = needed_positions(names, request, needed) & simple.keys()
-    rows, size = selected(wanted), fixed_size or 0
+    rows = selected(wanted)
+    size = fixed_size or 0
     if wanted and fixed_size is None and request.label != "events":  # those are read once
         rows, size = engine.watch(rows, request.label)
     return Table(

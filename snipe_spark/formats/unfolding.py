@@ -41,7 +41,8 @@ class Unfolder:
         )
 
     def __call__(self, rows: pa.Table) -> pa.Table:
-        own, kind = self.shape.own, self.shape.kind
+        own = self.shape.own
+        kind = self.shape.kind
         places = self.shape.others or [int(name[1:]) for name in rows.column_names if name != f"c{own}"]
         others = [rows[f"c{place}"] for place in places]
         if kind == "matrix":
@@ -53,7 +54,8 @@ class Unfolder:
         if len(others) == 1 and (kind == "adjacency-list" or is_list(others[0].type)):
             named, row = _exploded(others[0])
         else:
-            named, row = _stacked(others), np.tile(np.arange(len(rows)), len(others))
+            named = _stacked(others)
+            row = np.tile(np.arange(len(rows)), len(others))
         named = without_codes(named, self.missing)
         filled = flags(
             pc.invert(
@@ -83,13 +85,15 @@ class Unfolder:
                 names = [name[1:] for name in names]
             named = labels(pa.chunked_array([names]))
             own = named if own is None else own
-        assert own is not None and named is not None
+        assert own is not None
+        assert named is not None
         if len(own) != len(columns[0]) or len(named) != len(columns):
             raise InputError(
                 f"{self.where} is a matrix that is not square, so it needs labels on both its rows and its "
                 "columns."
             )
-        rows, weights = [], []
+        rows = []
+        weights = []
         for place, column in enumerate(columns):
             values, unreadable = numbers(without_codes(column, self.missing), self.decimal or "point")
             if unreadable.any() or (values < 0).any():

@@ -46,8 +46,10 @@ USUAL_CODES = (
     99999,
     999999,
 )
-_TRUE, _FALSE = ["true", "yes", "t", "y"], ["false", "no", "f", "n"]
-TREATED, CONTROL = ["1", "treatment", "treated", *_TRUE], ["0", "control", "untreated", *_FALSE]
+_TRUE = ["true", "yes", "t", "y"]
+_FALSE = ["false", "no", "f", "n"]
+TREATED = ["1", "treatment", "treated", *_TRUE]
+CONTROL = ["0", "control", "untreated", *_FALSE]
 _SPACE = " \t\n\u00a0\u202f\u200b\ufeff"
 
 
@@ -194,7 +196,8 @@ def numbers(column: Column, decimal: str | None) -> tuple[Array, Array]:
     """
     unreadable = np.zeros(len(column), dtype=bool)
     if pa.types.is_decimal(column.type):
-        column, decimal = column.cast(pa.string()), "point"  # the direct cast is off in the last digit
+        column = column.cast(pa.string())
+        decimal = "point"  # the direct cast is off in the last digit
     if not pa.types.is_string(column.type) or decimal == "point":
         with suppress(pa.ArrowInvalid):
             return np.asarray(column.cast(pa.float64(), safe=False), dtype=float), unreadable
@@ -208,7 +211,8 @@ def numbers(column: Column, decimal: str | None) -> tuple[Array, Array]:
     values = np.fmax(readings[0], readings[-1])
     values[values > np.fmin(readings[0], readings[-1])] = np.nan
     values[_matches(text, r"[%％]\)?$")] /= 100
-    values[_among(text, _TRUE)], values[_among(text, _FALSE)] = 1, 0
+    values[_among(text, _TRUE)] = 1
+    values[_among(text, _FALSE)] = 0
     values[_matches(text, r"^[+-]?inf(inity)?$")] = np.inf
     return values, np.isnan(values) & ~_among(text, _ABSENT_NUMBER)
 

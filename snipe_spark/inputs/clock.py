@@ -42,7 +42,8 @@ class TimeFacts(Summary):
 
 
 def read_times(column: pa.ChunkedArray, month_first: bool = False) -> tuple[Array, TimeFacts]:
-    rows, kind = len(column), column.type
+    rows = len(column)
+    kind = column.type
     if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
         zone = getattr(kind, "tz", None)
         found = _microseconds(column.cast(pa.timestamp("us", zone), safe=False))
@@ -89,7 +90,8 @@ def _from_numbers(column: pa.ChunkedArray) -> tuple[Array, TimeFacts]:
     values = numbers(column, "point")[0]
     scaled = values * np.select([values < 1e11, values < 1e14, values < 1e17], [1e6, 1e3, 1], 1e-3)
     scaled = np.where((scaled > _YEARS[0]) & (scaled < _YEARS[1]), scaled, np.nan)
-    counted, packed = np.abs(values) < _COUNTED, (values > 19_000_000) & (values < 21_000_000)
+    counted = np.abs(values) < _COUNTED
+    packed = (values > 19_000_000) & (values < 21_000_000)
     scaled[counted] = values[counted] * DAY
     if packed.any():
         spelled = pc.replace_substring_regex(
@@ -147,7 +149,8 @@ class Window(NamedTuple):
 
     @staticmethod
     def of(options: Options) -> Window:
-        start, end = Bound.of("--start", options.start), Bound.of("--end", options.end)
+        start = Bound.of("--start", options.start)
+        end = Bound.of("--end", options.end)
         if start and end and end.at <= start.at:
             raise InputError(f"{end.flag} must come after {start.flag}.")
         return Window(start, end)

@@ -48,7 +48,8 @@ class Edges:
     def of(table: Table, options: Options) -> Edges:
         wanted = (options.src, options.dst)
         names = table.ends or edge_ends(wanted, table.names) or wanted
-        src, dst = table.variable(names[0], "src"), table.variable(names[1], "dst")
+        src = table.variable(names[0], "src")
+        dst = table.variable(names[1], "dst")
         src, dst = (dst, src) if options.reverse else (src, dst)
         counted = bool(options.edge_time) and (
             options.weight == "count" or (options.prunes and not options.weight)
@@ -67,7 +68,8 @@ class Edges:
             and loose(name) not in ("", "unnamed:0", "indexlevel0")
         }
         dated = [index for index in spare if index in table.dated or _TIMELY.search(table.names[index])]
-        notes, unused = list(table.notes), [name for index, name in spare.items() if index not in dated]
+        notes = list(table.notes)
+        unused = [name for index, name in spare.items() if index not in dated]
         if unused and not (weight or time):
             notes.append(
                 "Edge weights are not used: every edge counts alike, whatever is in column "
@@ -96,7 +98,8 @@ class Edges:
 
     def matched(self, units: Table | None, options: Options, two_sided: bool) -> Edges:
         """With ids for a matrix's positions, and a sentence that says who affects whom."""
-        edges, matching = self, []
+        edges = self
+        matching = []
         if self.positions:
             names, sentence = matched_ids(self.positions, units, options, two_sided)
             matching = [sentence]
@@ -181,7 +184,9 @@ def _keyed(key: pa.DataType, tidy: bool, weight: Variable | None, rows: pa.Table
 
 def _inspect(weight: Variable | None, rows: pa.Table) -> EdgeFacts:
     shown = {"src": rows["src"], "dst": rows["dst"]}
-    absent, rounded, untidy = {}, {}, 0
+    absent = {}
+    rounded = {}
+    untidy = 0
     for end, column in shown.items():
         text = column if is_int64(column.type) else labels(column)
         absent[end] = tally(flags(pc.is_null(text)), shown)

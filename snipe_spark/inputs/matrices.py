@@ -16,7 +16,8 @@ def matched_ids(
     matrix: Positions, units: Table | None, options: Options, two_sided: bool
 ) -> tuple[pa.ChunkedArray | int, str]:
     """The id of each position, or what to add to a position to get it; and a sentence that says so."""
-    size, first = matrix.rows, matrix.first
+    size = matrix.rows
+    first = matrix.first
     by_id = (
         0,
         f"Its rows and columns have no labels, so the first is id {first}, the next id {first + 1}, and so "
@@ -38,7 +39,9 @@ def matched_ids(
     )
     if len(names) and integer_labels(names).all():
         numbers = np.asarray(ids(names, pa.int64()))
-        low, high, rising = int(numbers.min()), int(numbers.max()), bool((np.diff(numbers) > 0).all())
+        low = int(numbers.min())
+        high = int(numbers.max())
+        rising = bool((np.diff(numbers) > 0).all())
         counted = len(names) == size == high - low + 1 and low in (0, 1)
         if matrix.by_convention and (low == first or (not counted and first <= low and high < first + size)):
             return by_id

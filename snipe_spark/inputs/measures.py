@@ -124,7 +124,8 @@ class Profile(Summary):
 
     def spike(self) -> tuple[int, int] | None:
         """A usual code that stands far from the other values, and how often it occurs."""
-        low, high = self.least_other, self.most_other
+        low = self.least_other
+        high = self.most_other
         for code, count in sorted(self.codes.items(), key=lambda item: (-item[1], item[0])):
             far = high > low and max(low - code, code - high) > (1.5 if abs(code) < 10 else 1) * (high - low)
             if (far or (code <= -9 and low >= 0 and high > low)) and (count > 1 or abs(code) >= 99):
@@ -176,7 +177,8 @@ class Named:
         return Named(outcomes, covariates, by, options.missing_outcome == "zero", absorbed)
 
     def inspect(self, rows: pa.Table) -> Profiles:
-        columns, measured = {}, np.full(len(rows), self.zero_fill)
+        columns = {}
+        measured = np.full(len(rows), self.zero_fill)
         for y in self.outcomes:
             columns[y.key], present = _profile(rows, y, np.ones(len(rows), dtype=bool), may_be_text=False)
             measured |= present
@@ -204,7 +206,8 @@ def _profile(rows: pa.Table, variable: Variable, used: Array, *, may_be_text: bo
     values, unreadable = numbers(column, variable.decimal)
     shown = {"id": rows["id"], "with": column}
     present = used & (np.abs(values) <= limits.MAX_MAGNITUDE)
-    known, text = values[present], tally(used & unreadable, shown)
+    known = values[present]
+    text = tally(used & unreadable, shown)
     whole = known[np.abs(known - 43) >= 44]  # no code lies between -1 and 87
     coded = whole[np.isin(whole, USUAL_CODES)]
     others = known[~np.isin(known, USUAL_CODES)] if len(coded) else known

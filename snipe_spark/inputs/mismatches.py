@@ -69,7 +69,8 @@ def _matches(
 
 
 def _against_ids(strangers: Sequence[str], rows: pa.Table) -> _Matches:
-    known, sample = rows["id"].cast(pa.string()), pa.chunked_array([strangers], pa.string())
+    known = rows["id"].cast(pa.string())
+    sample = pa.chunked_array([strangers], pa.string())
     causes = {cause: spelled(sample) for cause, spelled in _SPELLINGS.items()}
     causes |= {str(step): pc.subtract(ids(sample, pa.int64()), step).cast(pa.string()) for step in (1, -1)}
     for bits in (64, 32):
@@ -83,7 +84,8 @@ def _against_ids(strangers: Sequence[str], rows: pa.Table) -> _Matches:
 
 def _against_columns(strangers: Sequence[str], rows: pa.Table) -> dict[str, Array]:
     """By column that has many values: which of the strangers it holds, and last whether any repeats."""
-    sample, columns = pa.array(strangers, pa.string()), {key: labels(rows[key]) for key in rows.column_names}
+    sample = pa.array(strangers, pa.string())
+    columns = {key: labels(rows[key]) for key in rows.column_names}
     return {
         key: np.append(flags(pc.is_in(sample, value_set=text.combine_chunks())), distinct < len(text)) * 1
         for key, text in columns.items()
@@ -103,7 +105,8 @@ def cause_of(strangers: Sequence[str], edges: Span, known: Dataset[pa.Table], ta
         for name in strangers
     ):
         return "That row is a header or a total, and not an edge. Remove it."
-    matches, enough = known.total(partial(_against_ids, strangers)), _EXPLAINED * len(strangers)
+    matches = known.total(partial(_against_ids, strangers))
+    enough = _EXPLAINED * len(strangers)
     by_cause = {
         cause: {s: unit for (c, s), unit in matches.found.items() if c == cause}
         for cause in (*_SPELLINGS, "1", "-1", "64 bits", "32 bits")

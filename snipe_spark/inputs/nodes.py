@@ -70,10 +70,8 @@ class Nodes:
     def of(
         table: Table, options: Options, reads: Mapping[str, str], *, treated: bool, randomised: bool
     ) -> Nodes:
-        identity, treatment = (
-            table.variable(options.id, "id"),
-            Treatment.of(table, options) if treated else None,
-        )
+        identity = table.variable(options.id, "id")
+        treatment = Treatment.of(table, options) if treated else None
         if not randomised:
             return Nodes(table.label, identity, None, None, None, {}, {})
         named = {"cluster": "cluster", "stratum": "strata", "stage": "stage"}
@@ -115,10 +113,13 @@ class Nodes:
                 inexact_ids(column, text), {"id": column}
             ),
         }
-        z, randomised, treatments = None, np.ones(len(rows), dtype=bool), None
+        z = None
+        randomised = np.ones(len(rows), dtype=bool)
+        treatments = None
         if self.treatment:
             arm, treatments = self.treatment.inspect(rows, column)
-            z, randomised = arm > 0, (arm >= 0) | (not self.treatment.optional)
+            z = arm > 0
+            randomised = (arm >= 0) | (not self.treatment.optional)
         for bad, variable, fault, remedy in self._faults(rows, z):
             shown = {"id": column} | ({"with": rows[variable.key]} if variable else {})
             faults[fault, remedy] = tally(bad & randomised, shown)
@@ -138,7 +139,8 @@ class Nodes:
     def _faults(self, rows: pa.Table, z: Array | None) -> Iterator[_Rule]:
         """What can be wrong with a randomised row, in the order in which it is refused."""
         if isinstance(self.p, Variable):
-            (p, unreadable), name = numbers(rows[self.p.key], self.p.decimal), self.p.name
+            p, unreadable = numbers(rows[self.p.key], self.p.decimal)
+            name = self.p.name
             yield unreadable, self.p, f'something other than a number in column "{name}"', NOT_A_NUMBER
             yield (
                 ~((p == 0) | (p == 1) | ((p >= LEAST_P) & (p <= 1 - LEAST_P))),
@@ -161,7 +163,8 @@ class Nodes:
             bad = ~np.isfinite(numbers(rows[each.key], each.decimal)[0])
             yield bad, each, f'no number in column "{each.name}"', NOT_A_NUMBER
         for group, variable in self.groups.items():
-            raw, name = rows[variable.key], variable.name
+            raw = rows[variable.key]
+            name = variable.name
             text = labels(raw)
             yield (
                 flags(pc.is_null(text)),
@@ -176,7 +179,8 @@ class Nodes:
         found = table.rows.reduce(self.inspect)
         if not found or not found.rows:
             raise InputError(f"The {self.label} table has no rows.")
-        refuse, faults = Refuser(found.rows, self.label), list(found.faults.items())
+        refuse = Refuser(found.rows, self.label)
+        faults = list(found.faults.items())
         for (fault, remedy), rows in faults[:2]:
             refuse(rows, fault, remedy)
         if self.treatment and found.treatments:
@@ -186,7 +190,8 @@ class Nodes:
         if self.treatment and found.treatments:
             self.treatment.refuse_arms(found.treatments, found.randomised, self.label)
             if self.p is None and "stratum" not in self.groups:
-                treated, total = found.treatments.treated, found.randomised
+                treated = found.treatments.treated
+                total = found.randomised
                 raise InputError(
                     f"The probability of treatment is not given. {treated:,} of {total:,} {self.label} "
                     f"({treated / total:.1%}) are treated, but the estimate needs the design's own figure.\n"
@@ -205,7 +210,8 @@ class Nodes:
                 for stage, label in zip(found.stages, spelled.to_pylist(), strict=True)
             }
         )
-        name, shares = self.groups["stage"].name, {label: share for share, label in stages}
+        name = self.groups["stage"].name
+        shares = {label: share for share, label in stages}
         if len(shares) > MAX_STAGES:
             raise InputError(f'Column "{name}" has more than the limit of {MAX_STAGES} stages.')
         for share, label in stages:

@@ -26,7 +26,8 @@ log = logging.getLogger(__name__)
 
 _KEPT_GROUPS = 2000
 # So that a wide table stays quick: columns are looked at up to this many cells, but at least so many.
-_CELLS, _LEAST_COLUMNS = 10_000_000, 16
+_CELLS = 10_000_000
+_LEAST_COLUMNS = 16
 _LIKELY = re.compile(
     "class|block|strat|clust|team|cohort|group|school|villag|pair|batch|wave|site|house|store|city|market|"
     "date|day|week|enter|join|enrol|assign|start",
@@ -89,7 +90,8 @@ def _sample(nodes: Nodes, spare: Sequence[int], rows: pa.Table) -> dict[int, _Sa
     assert nodes.treatment
     arm = nodes.treatment.parse(rows)
     if arm.null_count:
-        rows, arm = rows.filter(pc.is_valid(arm)), arm.drop_null()
+        rows = rows.filter(pc.is_valid(arm))
+        arm = arm.drop_null()
     p = sum(nodes.chances(rows), np.zeros(len(rows)))
     weights = [np.asarray(arm.to_numpy(zero_copy_only=False) > 0, dtype=float), p, p * (1 - p)]
     present = [index for index in spare if f"c{index}" in rows.column_names and len(rows)]
@@ -98,15 +100,14 @@ def _sample(nodes: Nodes, spare: Sequence[int], rows: pa.Table) -> dict[int, _Sa
 
 def _groups(column: pa.ChunkedArray, weights: Sequence[Array]) -> Groups:
     encoded = column.combine_chunks().dictionary_encode()
-    names, number = pa.chunked_array([encoded.dictionary]), np.asarray(pc.fill_null(encoded.indices, -1))
+    names = pa.chunked_array([encoded.dictionary])
+    number = np.asarray(pc.fill_null(encoded.indices, -1))
     facts = date_facts(names[:50])
     if dates := facts.dates > facts.others:  # a time counts as its day
         found = np.floor(np.fmin(days(names, False), days(names, True)))
         whole = pa.array(found, from_pandas=True).cast(pa.int64()).dictionary_encode()
-        names, number = (
-            pa.chunked_array([whole.dictionary]),
-            np.append(pc.fill_null(whole.indices, -1), -1)[number],
-        )
+        names = pa.chunked_array([whole.dictionary])
+        number = np.append(pc.fill_null(whole.indices, -1), -1)[number]
     plain = any(test(names.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_string))
     hashed = hashes(names if plain else labels(names))
     kept = (

@@ -18,7 +18,8 @@ from snipe_spark.formats.values import CONTROL, TREATED, treatment_labels
 from snipe_spark.inputs.faults import Fault, Refuser, tally
 from snipe_spark.options.definitions import Options
 
-_BLANK, _ODD = -1, -2
+_BLANK = -1
+_ODD = -2
 _SHOWN = 10
 _STRAY = 0.02  # a label on a smaller share of the rows is more likely a slip than an arm
 
@@ -76,11 +77,13 @@ class Treatment:
 
     def _arms(self, named: pa.ChunkedArray) -> Array:
         """Each row's arm, from 0 for control."""
-        known, otherwise = dict.fromkeys(CONTROL, 0) | dict.fromkeys(TREATED, 1), _ODD
+        known = dict.fromkeys(CONTROL, 0) | dict.fromkeys(TREATED, 1)
+        otherwise = _ODD
         if self.arms:
             known = {name: arm for arm, name in enumerate(_spelled(self.arms))}
         elif self.treated_value is not None:
-            known, otherwise = {_spelled([self.treated_value])[0]: 1}, 0
+            known = {_spelled([self.treated_value])[0]: 1}
+            otherwise = 0
         place = np.asarray(pc.fill_null(pc.index_in(named, value_set=pa.array(list(known))), -1))
         arm = np.array([*known.values(), otherwise], dtype=np.int8)[place]
         return np.where(np.asarray(pc.is_null(named)), np.int8(_BLANK), arm)
@@ -136,7 +139,8 @@ class Treatment:
         return f"Name the treated label, as in {option('treated_value', odd[-1])}."
 
     def refuse_arms(self, found: Treatments, total: int, noun: str) -> None:
-        name, seen = self.variable.name, ", ".join(list(found.labels)[:_SHOWN])
+        name = self.variable.name
+        seen = ", ".join(list(found.labels)[:_SHOWN])
         empty = [
             arm
             for arm, spelled in zip(self.arms, _spelled(self.arms), strict=True)

@@ -36,7 +36,8 @@ class Block:
 
     def of(self, rows: Array) -> Block:
         """These of its units, in rising order."""
-        (indptr, edges), (before, edge, own_edge, multipliers) = edges_of(self.ties.indptr, rows), self.ties
+        indptr, edges = edges_of(self.ties.indptr, rows)
+        before, edge, own_edge, multipliers = self.ties
         parsed = units = self.units.take(rows)
         if self.rows.schema != units.schema:
             parsed = self.rows.filter(pc.is_in(self.rows["id"], value_set=units["id"].combine_chunks()))
@@ -127,7 +128,8 @@ def make_block(
     key, carried = _sorted(key, edges.drop_columns(["row", "source"]))
     first = np.ones(len(key), dtype=bool)
     np.not_equal(key[1:], key[:-1], out=first[1:])
-    key, kind = key if first.all() else key[first], np.int32 if max(width, len(key)) < 2**31 else np.int64
+    kind = np.int32 if max(width, len(key)) < 2**31 else np.int64
+    key = key if first.all() else key[first]
     starts = np.arange(len(units) + 1, dtype=np.int64) << bits
     ties = Ties(
         np.searchsorted(key, starts).astype(kind),

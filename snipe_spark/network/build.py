@@ -100,10 +100,8 @@ def _notes(
     engine: Engine, edges: Edges, people: Population, options: Options, facts: GraphFacts
 ) -> list[str]:
     given, unknown = (count // (1 + options.undirected) for count in (facts.given, facts.unmatched))
-    sliced, notes = (
-        people.design.sampled and people.treated and not people.table.logged,
-        [*edges.notes, *people.notes],
-    )
+    sliced = people.design.sampled and people.treated and not people.table.logged
+    notes = [*edges.notes, *people.notes]
     if not given:
         raise InputError("The edges table has no rows.")
     if unknown == given or (unknown and options.unknown_ids == "error" and not sliced):
@@ -152,7 +150,8 @@ def _assemble(
     units = design.units(measured)
     edges = pa.concat_tables([schema.empty_table(), *given, *loops])
     rows = positions_among(edges["dst"], units["id"])
-    edges, own = edges.set_column(0, "row", rows), None
+    edges = edges.set_column(0, "row", rows)
+    own = None
     if has_own:
         own_edges = edges.slice(len(edges) - sum(map(len, loops)))
         own = np.empty(len(units), dtype=np.int64)
@@ -166,7 +165,8 @@ def _assemble(
 
 
 def _sizes(block: Block) -> GraphFacts:
-    u, degree = block.ties.multipliers.get(EDGES.multiplier, np.ones(0)), block.degree
+    u = block.ties.multipliers.get(EDGES.multiplier, np.ones(0))
+    degree = block.degree
     return GraphFacts(
         units=len(degree),
         edges=len(block.source),

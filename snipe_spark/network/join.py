@@ -80,7 +80,8 @@ class _Join:
         return ((block, Index(rows)) for block, rows in split_by_value("id", self.count, pa.table(index)))
 
     def by_src(self, edges: pa.Table) -> Iterator[tuple[int, Message]]:
-        src, dst = edges["src"], edges["dst"]
+        src = edges["src"]
+        dst = edges["dst"]
         whole = edges.drop_null() if src.null_count or dst.null_count else edges
         ascending = pc.sum(pc.less(src, dst)).as_py() or 0
         yield (
@@ -99,11 +100,14 @@ class _Join:
         if not (known and given):
             yield block, _unknown_sources(sum(map(len, given)))
             return
-        index, edges = pa.concat_tables(known).combine_chunks(), pa.concat_tables(given)
-        row, edges = positions_among(edges["src"], index["id"]), edges.drop_columns("src")
+        index = pa.concat_tables(known).combine_chunks()
+        edges = pa.concat_tables(given)
+        row = positions_among(edges["src"], index["id"])
+        edges = edges.drop_columns("src")
         if row.null_count:
             yield block, _unknown_sources(row.null_count)
-            row, edges = row.drop_null(), edges.filter(pc.is_valid(row))
+            edges = edges.filter(pc.is_valid(row))
+            row = row.drop_null()
         columns = [
             edges[name] if name in edges.column_names else index[name].take(row) for name in self.schema.names
         ]

@@ -51,7 +51,8 @@ class Operator:
 
     def __init__(self, network: Network, subset: EdgeSubset = EDGES, entries: Entries | None = None):
         """`entries` gives the matrix a value on each of a block's edges, in place of the multiplier."""
-        self._network, self._shuffle = network, partial(network.engine.shuffle, keys=network.people.count)
+        self._network = network
+        self._shuffle = partial(network.engine.shuffle, keys=network.people.count)
         self._stream = partial(network.engine.stream, keys=network.people.count)
         self._links_of = partial(_links, subset, entries, network.people.count, network.people.width)
         # Aᵀ as the passes need it: for many samples, subsets and products at once, within the memory budget.
@@ -114,16 +115,16 @@ def as_addend(summed: tuple[Group, Array]) -> OnSources:
 
 
 def _links(subset: EdgeSubset, entries: Entries | None, count: int, width: int, block: Block) -> Links:
-    ties, column, homes = block.ties, block.source, [(0, np.arange(width, dtype=block.source.dtype))]
+    ties = block.ties
+    column = block.source
+    homes = [(0, np.arange(width, dtype=block.source.dtype))]
     if count > 1:
         most = width // count
         places, column = np.unique(column % count * most + column // count, return_inverse=True)
         found, starts = np.unique(places // most, return_index=True)
         homes = list(zip(found.tolist(), np.split(places % most, starts[1:]), strict=True))
-    multiplier, column = (
-        entries(block) if entries else ties.multipliers.get(subset.multiplier),
-        column.astype(block.source.dtype, copy=False),
-    )
+    multiplier = entries(block) if entries else ties.multipliers.get(subset.multiplier)
+    column = column.astype(block.source.dtype, copy=False)
     if subset.part != "all":
         multiplier = (ties.is_own == (subset.part == "own")) * (True if multiplier is None else multiplier)
     own = None if ties.own_edge is None else column[ties.own_edge]
@@ -136,9 +137,11 @@ def _sent_home(own: bool, item: OnUnits) -> Iterator[OnSources]:
     if own:
         assert links.own is not None
         order = np.argsort(links.own)
-        columns, values = links.own[order], values[order]
+        columns = links.own[order]
+        values = values[order]
     else:
-        columns, values = np.arange(sizes[-1]), links.matrix.T @ values
+        columns = np.arange(sizes[-1])
+        values = links.matrix.T @ values
     cuts = np.searchsorted(columns, sizes)
     for k, (home, rows) in enumerate(links.homes):
         part = slice(cuts[k], cuts[k + 1])
@@ -157,7 +160,8 @@ def _with_sources(width: int, group: tuple[int, Iterator[object]]) -> tuple[Grou
 
 
 def _replies(sources: int, group: tuple[int, Iterator[object]]) -> Iterator[tuple[int, object]]:
-    (home, messages), requests = group, list[tuple[int, Array]]()
+    home, messages = group
+    requests = list[tuple[int, Array]]()
     for first in messages:
         if isinstance(first, Addend):
             total = np.zeros((sources, *first.values.shape[1:]), first.values.dtype)
@@ -169,10 +173,12 @@ def _replies(sources: int, group: tuple[int, Iterator[object]]) -> Iterator[tupl
 
 
 def _in_column_order(group: tuple[int, list[object]]) -> tuple[Links, Array]:
-    links, replies = cast(Links, group[1][0]), dict(cast("list[tuple[int, Array]]", group[1][1:]))
+    links = cast(Links, group[1][0])
+    replies = dict(cast("list[tuple[int, Array]]", group[1][1:]))
     return links, np.concatenate([replies[home] for home, _ in links.homes])
 
 
 def _attached(name: str, combine: Callable[[list[Array]], Array], group: tuple[int, list[object]]) -> Block:
-    block, values = cast(Block, group[1][0]), cast("list[Array]", group[1][1:])
+    block = cast(Block, group[1][0])
+    values = cast("list[Array]", group[1][1:])
     return replace(block, derived={**block.derived, name: combine(values)})

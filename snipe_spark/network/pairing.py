@@ -78,7 +78,8 @@ def _sum_tile(
         columns, sources = _renumbered(
             [take(copy.source, edges) for copy, (_, edges) in zip(copies, chosen, strict=True)], width
         )
-        sides, log_pi = [], np.zeros(sources)
+        sides = []
+        log_pi = np.zeros(sources)
         for copy, (indptr, edges), column in zip(copies, chosen, columns, strict=True):
             _, centred, raw = copy.terms[sample]
             sides.append(Side(adjacency(indptr, column, sources), centred, raw))

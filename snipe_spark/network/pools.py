@@ -26,7 +26,8 @@ def group_totals(
     network: Network, read: Callable[[Block], tuple[Array, Array]]
 ) -> Dataset[tuple[int, Array]]:
     """From each unit's groups and values: their totals over those groups, as units × groups × values."""
-    shuffle, count = partial(network.engine.shuffle, keys=network.people.count), network.people.count
+    shuffle = partial(network.engine.shuffle, keys=network.people.count)
+    count = network.people.count
     local = network.blocks.map(lambda block: (block.index, _summed(*read(block)))).pin()
     totals = shuffle([local.flat_map(partial(_sent, count))]).flat_map(_returned)
     return shuffle([local.map(lambda item: (item[0], (item[1][0], item[1][2]))), totals]).map(_spread)
@@ -76,19 +77,26 @@ class LeftOut:
     """A tile's edges in cells, each of one source and one group."""
 
     def __init__(self, tile: Tile, grouping: int, sources: int, by_segment: bool, dependent: Array | None):
-        pools, self._tile, self._dependent, self._sources = tile.values.pools, tile, dependent, sources
+        pools = tile.values.pools
+        self._tile = tile
+        self._dependent = dependent
+        self._sources = sources
         group = pd.factorize(pools["group"][:, grouping])[0].astype(np.int32)
         self._order = order = np.argsort(group, kind="stable")
-        self._group, self._bits, rank = group[order], len(order).bit_length(), np.empty_like(order)
+        self._group = group[order]
+        self._bits = len(order).bit_length()
+        rank = np.empty_like(order)
         rank[order] = np.arange(len(order))
         # Sorted by source, and then by the unit's place among the groups.
         key = np.left_shift(tile.column, self._bits, dtype=np.int64) | np.repeat(rank, tile.degree)
         self._edge = np.argsort(key) if tile.multipliers else None
         self._own_keys = key[tile.is_own]
         key.sort()
-        self._key, self._starts = key, np.searchsorted(key, np.arange(sources + 1) << self._bits)
+        self._key = key
+        self._starts = np.searchsorted(key, np.arange(sources + 1) << self._bits)
         firsts = order[np.flatnonzero(np.diff(self._group, prepend=-1))]
-        self._own, self._total = pools["own"][order], pools["total"][firsts, int(by_segment), grouping]
+        self._own = pools["own"][order]
+        self._total = pools["total"][firsts, int(by_segment), grouping]
 
     def predictions(self, residual: int, scale: Array, subsets: Sequence[EdgeSubset]) -> Array:
         """For each subset and source: Σ over its edges of `scale` × the mean residual left in the group."""
@@ -96,14 +104,19 @@ class LeftOut:
         own, total = (
             np.ascontiguousarray(x[:, residual]).view(complex).ravel() for x in (self._own, self._total)
         )
-        found, is_own, scale = np.zeros((len(subsets), self._sources)), None, scale[self._order]
+        found = np.zeros((len(subsets), self._sources))
+        is_own = None
+        scale = scale[self._order]
         if any(subset.part != "all" for subset in subsets):
             is_own = np.zeros(len(self._key), dtype=bool)
             is_own[np.searchsorted(self._key, np.sort(self._own_keys))] = True
         for first, last in self._runs():
             edges = slice(self._starts[first], self._starts[last])
-            source, unit = (self._key[edges] >> self._bits) - first, self._key[edges] & (1 << self._bits) - 1
-            group, values, scales = self._group.take(unit), own.take(unit), scale.take(unit)
+            source = (self._key[edges] >> self._bits) - first
+            unit = self._key[edges] & (1 << self._bits) - 1
+            group = self._group.take(unit)
+            values = own.take(unit)
+            scales = scale.take(unit)
             opens = np.flatnonzero(np.diff(group, prepend=-1) | np.diff(source, prepend=-1))
             left = total.take(group[opens]) - np.add.reduceat(values, opens)
             for row, (part, multiplier) in zip(found, subsets, strict=True):
@@ -136,8 +149,10 @@ def _cancelling(
 
     This gives each edge the weight with which its unit cancels that, on average.
     """
-    cell, base = np.repeat(np.arange(len(opens)), np.diff(opens, append=len(unit))), stratum[source] << 32
-    of_group, of_unit = pd.factorize(base[opens] | group[opens])[0], pd.factorize(base | unit)[0]
+    cell = np.repeat(np.arange(len(opens)), np.diff(opens, append=len(unit)))
+    base = stratum[source] << 32
+    of_group = pd.factorize(base[opens] | group[opens])[0]
+    of_unit = pd.factorize(base | unit)[0]
     taken = np.bincount(of_group, weight)[of_group][cell] - np.bincount(of_unit, weight[cell])[of_unit]
     return np.asarray(
         taken / np.maximum(np.bincount(stratum)[stratum[source]] - np.bincount(of_unit)[of_unit], 1)

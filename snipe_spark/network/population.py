@@ -128,8 +128,10 @@ def load_population(
             for spec, table in zip(specs, tables, strict=True)
         ]
     checked = [spec.check(table) for spec, table in zip(specs, tables, strict=True)]
-    key, stages = id_type(*checked), specs[-1].stages(checked[-1])
-    design, outside = design_of(options, stages), checked[-1].rows - checked[-1].randomised
+    key = id_type(*checked)
+    stages = specs[-1].stages(checked[-1])
+    design = design_of(options, stages)
+    outside = checked[-1].rows - checked[-1].randomised
     edges *= 1 if options.hops == 1 else max(1, min(edges // checked[0].rows, 1000))
     load = Load(edges, max(found.rows for found in checked), design, exposures)
     count = load.blocks(engine, options, max(columns, sum(kind is not None for kind in units.kinds)))
@@ -137,7 +139,8 @@ def load_population(
         engine.group_rows(table.rows.map(partial(spec.parse, key, stages, found.dates)), "id", count).pin()
         for spec, table, found in zip(specs, tables, checked, strict=True)
     ]
-    measured, members = grouped[0], grouped[-1]
+    measured = grouped[0]
+    members = grouped[-1]
     if options.two_sided:
         if checked[0].randomised == checked[0].rows:
             raise InputError("two_sided measures the rows that have no treatment, but every row has one.")
@@ -149,7 +152,8 @@ def load_population(
         members = members.map(partial(_side, True))
         measured = measured if two_sided else members
     log.info("Grouping the %s", design.noun)
-    members, facts = design.arranged(engine, members, count), None
+    members = design.arranged(engine, members, count)
+    facts = None
     for groups, spec, found in zip(grouped, specs, checked, strict=True):
         summary = groups.total(partial(_group_facts, design if groups is members else None))
         spec.refuse_repeats(summary.repeated, found.rows)
@@ -165,7 +169,8 @@ def load_population(
     ):
         notes.append(_SAME_IDS)
     facts = replace(facts, outside=outside * (not options.two_sided))
-    settled, survey = design.settled(facts), cache(partial(survey_columns, tables[-1], specs[-1], options))
+    settled = design.settled(facts)
+    survey = cache(partial(survey_columns, tables[-1], specs[-1], options))
     return Population(
         units,
         measured,

@@ -49,7 +49,9 @@ def both_ways(engine: Engine, rows: Dataset[pa.Table], count: int) -> tuple[Data
 
 def _directions(rows: pa.Table) -> tuple[pa.Table, Array, Array]:
     """The rows; which were listed both ways; and how many ties there are, both ways, and unequally so."""
-    tie, given, weight = _ties(rows)[1], np.asarray(rows["given"]), np.asarray(rows["w"])
+    tie = _ties(rows)[1]
+    given = np.asarray(rows["given"])
+    weight = np.asarray(rows["w"])
     mutual = (np.bincount(tie, given) > 0) & (np.bincount(tie, ~given) > 0)
     unequal = mutual & ~np.isclose(
         np.bincount(tie, weight * given), np.bincount(tie, weight * ~given), 1e-9, 0
@@ -100,9 +102,11 @@ def two_hops(engine: Engine, rows: Dataset[pa.Table], count: int, options: Optio
     """These edges and those that two kept ones in a row make. Their number is known before any is made."""
     by_middle = engine.shuffle([rows.flat_map(partial(_by_both_ends, count))], count).map(_Middles.of).pin()
     paths = by_middle.reduce(_Middles.paths) or 0
-    limit, remedy = options.max_pairs, f"raise the limit with {option('max_pairs', paths)}"
+    limit = options.max_pairs
+    remedy = f"raise the limit with {option('max_pairs', paths)}"
     if engine.name == "local" and (fits := 2 * memory_available() // BYTES_PER_ROW) < limit:
-        limit, remedy = fits, f"use {option('engine', 'spark')}"
+        limit = fits
+        remedy = f"use {option('engine', 'spark')}"
     if paths > limit:
         raise InputError(
             f"--hops 2 would follow {paths:,} paths of two edges, and the limit is {limit:,}. Keep fewer "
@@ -126,7 +130,9 @@ class _Middles:
             rows.filter(rows["kept"]) if "kept" in rows.column_names else rows for rows in (into, out)
         )
         middle = numbered(pa.chunked_array([*into["dst"].chunks, *out["src"].chunks], out["src"].type))
-        self.first, self.last, width = into["src"].unique(), out["dst"].unique(), middle.max(initial=0) + 1
+        self.first = into["src"].unique()
+        self.last = out["dst"].unique()
+        width = middle.max(initial=0) + 1
         self.into = csr_array(
             (np.ones(len(into), bool), (middle[: len(into)], numbered(into["src"]))),
             (width, len(self.first) + 1),

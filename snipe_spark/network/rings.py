@@ -25,8 +25,10 @@ from snipe_spark.network.samples import UnitValues
 from snipe_spark.network.strengths import STRENGTH
 
 log = logging.getLogger(__name__)
-_RUN_PATHS, _FEW_PATHS = 1 << 20, 25_000_000
-_HUB, _HUB_SHARE = 100, 0.02  # a hub has more neighbours than this, and is among the top so many
+_RUN_PATHS = 1 << 20
+_FEW_PATHS = 25_000_000
+_HUB = 100
+_HUB_SHARE = 0.02  # a hub has more neighbours than this, and is among the top so many
 
 
 class Followed(NamedTuple):
@@ -53,7 +55,8 @@ class Followed(NamedTuple):
 
 def steps(block: Block, first: bool = True) -> Array:
     """P on each edge. In a widened graph the `first` step is along a given edge, and the next along any."""
-    ties, widened = block.ties, "given" in block.ties.edge.column_names
+    ties = block.ties
+    widened = "given" in block.ties.edge.column_names
     weight = ~ties.is_own * (1.0 if widened and not first else ties.multipliers.get(STRENGTH, 1.0))
     weight = weight * np.asarray(ties.edge["given"]) if widened and first else weight
     total = row_sums(ties.indptr, weight)
@@ -130,7 +133,8 @@ def rings_of(
 ) -> Dataset[Rings]:
     """The followed units, or `every` unit, fetch their neighbours' `outcomes` and sources."""
     log.info("Looking for effects from two hops away")
-    shuffle, count = partial(network.engine.shuffle, keys=network.people.count), network.people.count
+    shuffle = partial(network.engine.shuffle, keys=network.people.count)
+    count = network.people.count
     sent = network.blocks.flat_map(partial(_sent, outcomes, values, followed, every, count))
     return shuffle([shuffle([sent]).flat_map(partial(_replies, followed.most))]).map(_rings)
 
@@ -139,7 +143,8 @@ def ring_sums(
     network: Network, rings: Dataset[Rings], values: Callable[[Rings], Array]
 ) -> Dataset[OnSources]:
     """Fᵀ × values, for each source."""
-    count, threads = network.people.count, network.engine.threads
+    count = network.people.count
+    threads = network.engine.threads
 
     def sent(each: Rings) -> Iterator[OnSources]:
         sums = each.sums(values(each), threads)
@@ -161,7 +166,8 @@ def _sent(
     count: int,
     block: Block,
 ) -> Iterator[tuple[int, object]]:
-    own, weighted = block.source[block.ties.own_edge], STRENGTH in block.ties.multipliers
+    own = block.source[block.ties.own_edge]
+    weighted = STRENGTH in block.ties.multipliers
     middles = _Middles(
         own, outcomes(block), block.degree, block.source, steps(block, False) if weighted else None
     )
@@ -171,7 +177,8 @@ def _sent(
     if not (every or chosen.any()):
         return
     if not every:
-        block, chosen = block.of(np.flatnonzero(chosen)), chosen[chosen]
+        block = block.of(np.flatnonzero(chosen))
+        chosen = chosen[chosen]
     step = steps(block)
     yield block.index, _Asked(block.index, values(block), chosen, block.degree, block.source, step)
     place, codes = pd.factorize(block.source[step > 0])
@@ -202,7 +209,8 @@ def _rings(group: tuple[int, list[object]]) -> Rings:
     asked = next(each for each in group[1] if isinstance(each, _Asked))
     nobody = _Middles(asked.source[:0], np.zeros((0, 1)), asked.degree[:0], asked.source[:0], None)
     middles = _joined([each for each in group[1] if isinstance(each, _Middles)] or [nobody])
-    place, indptr = pd.Index(middles.code).get_indexer(asked.source), _indptr(asked.degree)
+    place = pd.Index(middles.code).get_indexer(asked.source)
+    indptr = _indptr(asked.degree)
     first = adjacency(
         indptr.copy(), np.maximum(place, 0), max(len(middles.code), 1), asked.step * (place >= 0)
     )

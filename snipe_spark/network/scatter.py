@@ -53,7 +53,8 @@ def scatter(
 
     A `predicted` column gets a prediction that leaves out whom the source reaches, in place of its sum.
     """
-    count, budget = network.people.count, network.engine.budget
+    count = network.people.count
+    budget = network.engine.budget
     moments = {m for wanted in requests.values() for request in wanted.values() for m in request.moments}
     tiles = network.blocks.flat_map(partial(_tiles, read, moments, count))
     sources = network.people.sources.map(lambda group: (group.block, group))
@@ -75,7 +76,8 @@ def _tiles(
     count: int,
     block: Block,
 ) -> Iterator[tuple[int, Tile]]:
-    (values, hoods), ties = read(block), block.ties
+    values, hoods = read(block)
+    ties = block.ties
     per_unit: Counted | Formed
     if isinstance(hoods, Counted):  # counts are smaller than what follows from them
         per_unit = hoods
@@ -92,7 +94,8 @@ def _tiles(
     for target, edges in positions_by_block(home, count):
         reached = row[edges]
         starts = np.flatnonzero(np.diff(reached, prepend=-1))
-        rows, degree = reached[starts], np.diff(starts, append=len(edges)).astype(np.int32)
+        rows = reached[starts]
+        degree = np.diff(starts, append=len(edges)).astype(np.int32)
         chosen = {name: each[edges] for name, each in multipliers.items()}
         yield target, Tile(values.of(rows), per_unit.of(rows), degree, column[edges], is_own[edges], chosen)
 
@@ -115,10 +118,12 @@ class _Receiver:
 
     def __call__(self, group: tuple[int, Iterator[object]]) -> Iterator[Piece]:
         """Tiles are summed at the end, unless too many arrive, as for a hub or for wide columns."""
-        home, tiles = next(group[1]), cast("Iterator[Tile]", group[1])
+        home = next(group[1])
+        tiles = cast("Iterator[Tile]", group[1])
         if not isinstance(home, Group):
             return
-        sources, folded = home.rows, dict[Sample, _Sums]()
+        sources = home.rows
+        folded = dict[Sample, _Sums]()
         one_sample = len({(each.segment, each.required) for each in self.requests}) == 1
         may_fold = one_sample or 8 * len(sources) * self._width() < self.room / 2
         may_fold &= not self.predicted  # a prediction needs all the units that a source reaches
@@ -177,7 +182,8 @@ class _Receiver:
         sums: dict[tuple[Hashable, Moment], Array],
     ) -> None:
         """Only first-order terms have a prediction, as the others hold further treatments."""
-        tile, dependent = whole.of(Sample(sample.segment).rows(whole.values)), self.design.dependent(sources)
+        tile = whole.of(Sample(sample.segment).rows(whole.values))
+        dependent = self.design.dependent(sources)
         inside = tile.values.observed[:, list(sample.required)].all(axis=1)
         moments = self.requests[sample][None].moments
         first = [moment for moment in moments if moment.by is None]

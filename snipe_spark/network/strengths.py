@@ -13,7 +13,8 @@ from snipe_spark.designs.base import Design, Ties
 from snipe_spark.network.blocks import Block, GraphFacts
 from snipe_spark.stats.neighbourhoods import EdgeSubset
 
-DROPPED, EXPOSURE = EdgeSubset("all", "dropped"), EdgeSubset("all", "exposure")
+DROPPED = EdgeSubset("all", "dropped")
+EXPOSURE = EdgeSubset("all", "exposure")
 STRENGTH = "strength"  # among the multipliers: the weights themselves
 _BANDS = 4
 
@@ -29,7 +30,8 @@ def _rounded(weights: Array) -> Array:
 
 
 def strength_facts(ties: Ties) -> GraphFacts:
-    weight, others = np.asarray(ties.edge["w"]), ~ties.is_own
+    weight = np.asarray(ties.edge["w"])
+    others = ~ties.is_own
     kept = weight[others & (np.asarray(ties.edge["kept"]) if "kept" in ties.edge.column_names else True)]
     values, counts = np.unique(_rounded(kept), return_counts=True)
     strengths = {float(f"{value:.2g}"): count for value, count in zip(values, counts.tolist(), strict=True)}

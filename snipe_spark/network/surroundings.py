@@ -47,12 +47,11 @@ class Surroundings(NamedTuple):
 def with_surroundings(network: Network, columns: Callable[[Block], Array]) -> Network:
     """Each round averages over neighbours, and gives each unit the label that is commonest among them."""
     log.info("Finding communities")
-    graph, own, threads = (
-        Operator(network, EdgeSubset("all", "plain")),
-        network.has_own,
-        network.engine.threads,
-    )
-    state, kept = graph.on_units(partial(_start, columns)), []
+    graph = Operator(network, EdgeSubset("all", "plain"))
+    own = network.has_own
+    threads = network.engine.threads
+    state = graph.on_units(partial(_start, columns))
+    kept = []
     for step in range(_ROUNDS):
         sent = graph.to_sources(state.map(partial(_sent, own, step)), own=own)
         state = graph.gathered(sent).map(partial(_averaged, own, step, threads)).pin(afresh=True)
@@ -78,7 +77,8 @@ def _averaged(own: bool, step: int, threads: int, item: tuple[Links, Array]) -> 
 
     def means() -> Array:
         each = values[:, 2:].astype(float) if own else values[:, 2:] / np.maximum(values[:, :1], 1)
-        sums, degree = links.matrix @ each, np.diff(links.indptr)[:, None]
+        sums = links.matrix @ each
+        degree = np.diff(links.indptr)[:, None]
         if own:
             sums[:, COORDINATES:] -= each[links.own, COORDINATES:]
         near, given = np.split(sums, [COORDINATES], 1)
@@ -105,7 +105,8 @@ def _label(halves: Array) -> Array:
 def _commonest(links: Links, labels: Array) -> Array:
     """Among each unit's sources, of which it is one. A tie goes to the highest label."""
     rank, distinct = pd.factorize(labels, sort=True)
-    bits, units = len(distinct).bit_length(), np.arange(len(links.indptr) - 1, dtype=np.int64)
+    bits = len(distinct).bit_length()
+    units = np.arange(len(links.indptr) - 1, dtype=np.int64)
     key = np.repeat(units << bits, np.diff(links.indptr)) | rank[links.column]
     key.sort()
     runs = np.flatnonzero(np.diff(key, prepend=-1))
@@ -117,8 +118,10 @@ def _commonest(links: Links, labels: Array) -> Array:
 
 def _collected(own: bool, rounds: list[Array]) -> Array:
     first, second, last = rounds
-    fine, last = first[:, :2].copy(), last.copy()
+    fine = first[:, :2].copy()
+    last = last.copy()
     if not own:  # no label can pass through a source, so units are grouped by the signs of their coordinates
         signs = (last[:, 2:] > 0) @ (1 << np.arange(COORDINATES))
-        fine[:, 1], last[:, 1] = signs, signs % 16
+        fine[:, 1] = signs
+        last[:, 1] = signs % 16
     return np.column_stack([last, fine, first[:, 2 + COORDINATES :], second[:, 2 + COORDINATES :]])

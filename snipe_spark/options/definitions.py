@@ -30,8 +30,12 @@ VARIANCES = ("auto", "robust", "exposure", "neighborhood", "score", "conservativ
 EDGE_FORMATS = ("auto", "list", "matrix", "wide", "adjacency-list", "index")
 _TENTHS = tuple(step / 10 for step in range(11))
 T = TypeVar("T")
-DESIGN, GRAPH, READING = Topic.DESIGN, Topic.GRAPH, Topic.READING
-QUESTION, INTERVAL, ENGINE = Topic.QUESTION, Topic.INTERVAL, Topic.ENGINE
+DESIGN = Topic.DESIGN
+GRAPH = Topic.GRAPH
+READING = Topic.READING
+QUESTION = Topic.QUESTION
+INTERVAL = Topic.INTERVAL
+ENGINE = Topic.ENGINE
 
 
 def _option(
@@ -303,7 +307,9 @@ class Options:
         return options
 
     def _check(self, many: bool) -> None:
-        least, p, level = limits.LEAST_P, self.p, self.confidence
+        least = limits.LEAST_P
+        p = self.p
+        level = self.confidence
         rules = {
             f"p must lie strictly between 0 and 1, not {p}": (
                 not isinstance(p, float) or least <= p <= 1 - least

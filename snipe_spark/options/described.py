@@ -30,7 +30,8 @@ _EXPERIMENT = "    >>> experiment = snipe_spark.Experiment(edges, units, p=0.5)\
 
 def documented(function: Function) -> Function:
     """Its docstring ends with an example. Any `**options: Unpack[...]` is shown one by one to `help()`."""
-    signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    signature = inspect.signature(function)
+    keyword = inspect.Parameter.KEYWORD_ONLY
     named = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
     if options := signature.parameters.get("options"):
         for name in KEYWORDS[re.sub(r"Unpack\[(\w+)\]", r"\1", options.annotation)]:

@@ -82,7 +82,8 @@ def append_result(engine: Engine, name: str, result: Result) -> None:
         "warnings": json.dumps(result.warnings),
     }
     own = {column: kind for column, kind in COLUMNS.items() if column not in of_run}
-    now, as_type = datetime.now(timezone.utc), {"double": float, "bigint": int}
+    now = datetime.now(timezone.utc)
+    as_type = {"double": float, "bigint": int}
     # A row of a scan has the checks of its experiment and outcome, as all of them would be too many.
     text = cache(
         lambda experiment, outcome: json.dumps(

@@ -83,7 +83,8 @@ def as_text(*parts: Grid | str) -> str:
         if isinstance(part, str):
             blocks.append(textwrap.fill(_printable(part), 100, break_on_hyphens=False))
             continue
-        table, page = Table(box=None, pad_edge=False), io.StringIO()
+        table = Table(box=None, pad_edge=False)
+        page = io.StringIO()
         for heading in part[0]:
             table.add_column(
                 Text(heading), justify="left" if heading in _LEFT else "right", max_width=70, overflow="fold"

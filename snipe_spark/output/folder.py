@@ -23,7 +23,9 @@ class Folder:
     """
 
     def __init__(self, path: str, names: Collection[str], overwrite: bool):
-        self.path, self.names, self.overwrite = path, list(names), overwrite
+        self.path = path
+        self.names = list(names)
+        self.overwrite = overwrite
         local = local_path(path)
         self.local = None if local is None else Path(local).resolve()
         if self.local:
@@ -88,7 +90,8 @@ def _ours(content: bytes) -> bool:
 
 class _Local:
     def __init__(self, folder: Path):
-        self.folder, self.address = folder, str(folder)
+        self.folder = folder
+        self.address = str(folder)
 
     def entries(self) -> list[str] | None:
         try:
@@ -115,7 +118,8 @@ class _Hadoop:
                 f"Spark Connect cannot write a folder at {address} whole. Use a mounted path, such as "
                 "/Volumes/...."
             )
-        self.address, self._java = address.rstrip("/"), session._jvm
+        self.address = address.rstrip("/")
+        self._java = session._jvm
         self._path = self._at(self.address)
         try:
             self._files = self._path.getFileSystem(session._jsparkSession.sessionState().newHadoopConf())

@@ -16,7 +16,10 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from snipe_spark.output.row import Detail, Diagnostic, Row
 from snipe_spark.output.wording import NOISE_SOURCES, comparison, estimand_name, number
 
-BLUE, ORANGE, GREY, INK = "#1f62b5", "#c2570c", "#6b7280", "#1f2937"
+BLUE = "#1f62b5"
+ORANGE = "#c2570c"
+GREY = "#6b7280"
+INK = "#1f2937"
 WIDTH = 4.6
 MOST_LINES = 30
 Line = tuple[str, Row]
@@ -107,7 +110,8 @@ def draw_curve(axes: Axes, rows: Sequence[Row]) -> None:
             if row.ci_lower is not None and row.arm == arm
         )
         if points:
-            (shares, means, lower, upper), colour = zip(*points, strict=True), f"C{index}" if index else BLUE
+            shares, means, lower, upper = zip(*points, strict=True)
+            colour = f"C{index}" if index else BLUE
             axes.fill_between(shares, lower, upper, color=colour, alpha=0.18, linewidth=0)
             axes.plot(shares, means, color=colour, marker="o", markersize=3.5, label=" " + _short(arm or ""))
     if len(arms) > 1 and axes.lines:
@@ -224,7 +228,8 @@ def day_figure(rows: Sequence[Row]) -> Figure:
     lower, estimate, upper = np.array([(x.ci_lower, x.estimate, x.ci_upper) for x in rows], dtype=float).T
     with style():
         figure = ShownFigure(figsize=(WIDTH, 2.9), layout="constrained")
-        axes, days = figure.subplots(), np.arange(len(rows))
+        axes = figure.subplots()
+        days = np.arange(len(rows))
         axes.axhline(0, color=GREY, linewidth=1)
         axes.fill_between(days, lower, upper, color=BLUE, alpha=0.18, linewidth=0)
         axes.plot(days, estimate, color=BLUE, marker="o", markersize=3.5)

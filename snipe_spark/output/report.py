@@ -60,7 +60,8 @@ def _section(
 ) -> dict[str, object]:
     rows = [row for row in result.rows if row.outcome == outcome]
     more = [row for row in illustrations if row.outcome == outcome]
-    headline, curve = rows[0], [row for row in more if row.estimand == "rollout"]
+    headline = rows[0]
+    curve = [row for row in more if row.estimand == "rollout"]
     leading = [row for row in rows if row.estimator == headline.estimator and row.segment is None]
     doses = [c for c in result.diagnostics if (c.name, c.outcome) == ("straightness", outcome) and c.details]
     # The panels that follow are of the first comparison.
@@ -117,7 +118,8 @@ def _template(name: str) -> Template:
 
 def scan_html(result: Result) -> bytes:
     ranking = ranked(result.rows, result.diagnostics)
-    answer, table = scan_sentence(ranking, result.data["experiments"]), Markup(as_html(ranking_grid(ranking)))
+    answer = scan_sentence(ranking, result.data["experiments"])
+    table = Markup(as_html(ranking_grid(ranking)))
     return _template("scan").render(result=result, ranking=ranking, answer=answer, table=table).encode()
 
 

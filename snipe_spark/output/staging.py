@@ -87,7 +87,8 @@ def _link(draft: Path, target: Path) -> None:
 
 def _exchange(draft: Path, target: Path) -> None:
     """Swaps two folders: at once on Linux, and elsewhere with a moment in which `target` is absent."""
-    here, swap = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
+    here = -100
+    swap = 2  # AT_FDCWD, RENAME_EXCHANGE
     with suppress(AttributeError, OSError, TypeError):
         if ctypes.CDLL(None).renameat2(here, bytes(draft), here, bytes(target), swap) == 0:
             return

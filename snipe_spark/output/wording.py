@@ -92,7 +92,8 @@ def sentence(row: Row, confidence: float) -> str:
     if row.estimate is None:
         return f'There is no estimate for "{row.outcome}": {row.note}.'
     show = percent if row.estimand == "lift" else number
-    size, name = show(abs(row.estimate)).lstrip("+"), f'"{row.outcome}"'
+    size = show(abs(row.estimate)).lstrip("+")
+    name = f'"{row.outcome}"'
     change = f"{'lower' if row.estimate < 0 else 'raise'} {name} by {size}"
     claim = {
         "direct": f"Treating one unit alone would {change} for that unit",

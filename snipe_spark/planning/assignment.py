@@ -71,7 +71,8 @@ def assign(
 
 def assignment(inputs: Inputs, salt: str, find: bool, max_cluster_size: int | None, ramp: object) -> Any:
     """As the engine's own kind of table."""
-    options, find = inputs.options, find or max_cluster_size is not None
+    options = inputs.options
+    find = find or max_cluster_size is not None
     shares = () if ramp is None else ramp_shares(ramp)
     if shares and (options.p is not None or options.strata or options.enrolled):
         raise InputError(
@@ -95,18 +96,22 @@ def assignment(inputs: Inputs, salt: str, find: bool, max_cluster_size: int | No
             "--find-clusters goes with neither --strata nor --enrolled."
         )
     loaded = Unassigned(inputs)
-    table, people = loaded.table, loaded.people(keep_codes=True)
+    table = loaded.table
+    people = loaded.people(keep_codes=True)
     added = {options.treatment: pa.string() if options.arms else pa.int64()}
     added |= {"cluster": pa.string()} if find else {}
     added |= {"stage": pa.int64(), "share": pa.float64()} if shares else {}
     for name in added:
         if positions(table.names, name):
             raise InputError(f'The units table already has a column "{name}". Drop it, or rename it.')
-    groups, notes, design = people.members, people.notes, people.design
+    groups = people.members
+    notes = people.notes
+    design = people.design
     if find:
         assert loaded.edges
         network = for_clustering(inputs.engine, loaded.edges, people, options)
-        groups, notes = find_clusters(network, people, size_cap(max_cluster_size, people)), network.notes
+        groups = find_clusters(network, people, size_cap(max_cluster_size, people))
+        notes = network.notes
         design = Clusters(options.arms if len(options.arms) > 2 else ())
     kept = {f"c{index}": kind for index, kind in enumerate(table.kinds) if kind is not None}
     names = [table.names[int(key[1:])] for key in kept]

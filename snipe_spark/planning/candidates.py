@@ -33,8 +33,11 @@ class Candidate:
 
 
 def candidates(inputs: Inputs, cap: int | None, warnings: list[str]) -> Iterator[Candidate]:
-    engine, options, loaded = inputs.engine, inputs.options, Unassigned(inputs)
-    edges, people = loaded.edges, loaded.people(cluster=None, strata=None, enrolled=None)
+    engine = inputs.engine
+    options = inputs.options
+    loaded = Unassigned(inputs)
+    edges = loaded.edges
+    people = loaded.people(cluster=None, strata=None, enrolled=None)
     if edges is None:
         raise InputError("A plan needs the edges.")
     refuse_clashes(options, people.two_sided)

@@ -62,7 +62,8 @@ def for_clustering(engine: Engine, edges: Edges, people: Population, options: Op
 def find_clusters(network: Network, people: Population, cap: int) -> Dataset[Group]:
     """The groups of `people`, each row with its `cluster`."""
     log.info("Finding clusters of at most %s units", f"{cap:,}")
-    engine, count = network.engine, people.count
+    engine = network.engine
+    count = people.count
     if engine.name == "local" or network.facts.edges <= GATHERED_EDGES:
         parts = network.blocks.total(lambda block: [_edges(count, block)])
         labelled = engine.dataset([communities(pa.concat_tables(parts), cap)])
@@ -83,7 +84,8 @@ def find_clusters(network: Network, people: Population, cap: int) -> Dataset[Gro
 
 def _edges(count: int, block: Block) -> pa.Table:
     """Between codes. A self-loop has the `order` of its unit, which is alike on both engines."""
-    edge, is_own = block.ties.edge, block.ties.is_own
+    edge = block.ties.edge
+    is_own = block.ties.is_own
     return pa.table(
         {
             "src": block.source.astype(np.int64),
@@ -99,7 +101,8 @@ def _distributed(engine: SparkEngine, network: Network, cap: int) -> Dataset[pa.
     """Label propagation cuts the graph into regions, and each region's own ties then cut it into clusters."""
     from pyspark.sql import functions as F
 
-    graph_frame, count = _graph_frame_class(engine), network.people.count
+    graph_frame = _graph_frame_class(engine)
+    count = network.people.count
     schema = pa.schema({"src": pa.int64(), "dst": pa.int64(), "w": pa.float64(), "order": pa.int64()})
     edges = engine.table(network.blocks.map(partial(_edges, count)), schema)
     strong = engine.table(network.blocks.map(partial(_stronger_edges, count)), schema).select("src", "dst")

@@ -130,11 +130,13 @@ def _probe(columns: Columns, sample: Sample, beta: int, words: int, enrolled: fl
     """Σ_i column_i e_m(ε; N_i) for random signs ε. Its mean square is Q_m."""
     values = columns.values(block, None)
     rows = sample.rows(values)
-    matrix, probes = sample.matrix(values, rows), np.zeros((beta - 1, 64 * words, len(sample.columns)))
+    matrix = sample.matrix(values, rows)
+    probes = np.zeros((beta - 1, 64 * words, len(sample.columns)))
     if beta > 1:
         matrix = matrix * [column not in columns.predicted for column in sample.columns]  # first order alone
         seeds, column = np.unique(np.asarray(block.ties.edge["seed"]), return_inverse=True)
-        edges, degree = adjacency(block.ties.indptr, column, len(seeds)), take(block.degree, rows)[:, None]
+        edges = adjacency(block.ties.indptr, column, len(seeds))
+        degree = take(block.degree, rows)[:, None]
         for word in range(words):
             for byte, bits in enumerate(random_words(seeds, word, 1).view(np.uint8).T, 8 * word):
                 treated = take(edges @ np.unpackbits(bits[:, None], axis=1), rows)

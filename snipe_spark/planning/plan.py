@@ -194,7 +194,8 @@ def _design(
             design_variances(noise.order_grams[: split.beta], noise.covariates, split.p, split.control)
         )
     error, reported = (math.sqrt(variance) / noise.units for variance in variances)
-    confidence, network = 1 - (1 - options.confidence) / split.comparisons, candidate.network
+    confidence = 1 - (1 - options.confidence) / split.comparisons
+    network = candidate.network
     facts = network.facts
     # Had every tie an effect in proportion to its weight, pruning would lose this share of it.
     dropped = max(0.0, 1 - facts.kept_weight / facts.weight) if facts.weight else 0.0

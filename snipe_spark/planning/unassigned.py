@@ -21,7 +21,8 @@ def chosen(given: Mapping[str, object], allowed: tuple[str, ...]) -> Options:
 
 class Unassigned:
     def __init__(self, inputs: Inputs):
-        self.engine, self.options = inputs.engine, inputs.options
+        self.engine = inputs.engine
+        self.options = inputs.options
         self.edges = Edges.of(inputs.open("edges"), self.options) if "edges" in inputs.given else None
         self._sources = inputs.open("sources") if "sources" in inputs.given else None
         if "units" in inputs.given:

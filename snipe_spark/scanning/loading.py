@@ -31,7 +31,8 @@ def opened(given: Mapping[str, object], allowed: tuple[str, ...], **tables: Any)
 
 
 def everybody(inputs: Inputs, exposures: Table | None = None) -> tuple[Edges, Population]:
-    o, engine = inputs.options, inputs.engine
+    o = inputs.options
+    engine = inputs.engine
     refuse_odd_tables({*inputs.given, "exposures"}, o)
     columns = {"units": [o.id, *o.outcome, *o.covariates, *o.absorb], "events": o.event_columns()}
     tables = {label: inputs.open(label, needed) for label, needed in columns.items() if label in inputs.given}
@@ -39,7 +40,8 @@ def everybody(inputs: Inputs, exposures: Table | None = None) -> tuple[Edges, Po
     units = Logs(engine, o, edges, tables, (), exposures).units() if "events" in tables else tables["units"]
     units.remarks = [*units.remarks, *idle_options(inputs.given, o)]
     undesigned = replace(o, p=None, enrolled=None)
-    size, width = edges.size * (1 + o.undirected), 4 * len(o.outcome) + 2 * len(o.covariates)
+    size = edges.size * (1 + o.undirected)
+    width = 4 * len(o.outcome) + 2 * len(o.covariates)
     return edges, load_population(
         engine,
         units,

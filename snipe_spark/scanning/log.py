@@ -70,7 +70,8 @@ class Log:
 
     @staticmethod
     def of(table: Table, experiment: str, options: Options) -> Log:
-        window, clock = Window.of(options), None
+        window = Window.of(options)
+        clock = None
         if options.mixed == "first" or (window.end and positions(table.names, options.time)):
             clock = Clock(time := table.variable(options.time, "time"), "exposures").settled(
                 table.rows, time.key, *window
@@ -112,7 +113,8 @@ class Log:
         )
 
     def _listed(self, rows: pa.Table) -> _Listing:
-        (variants, place), found = self._variants(rows), dict[Variant, dict[str, Stated]]()
+        variants, place = self._variants(rows)
+        found = dict[Variant, dict[str, Stated]]()
         ranges = {}
         for name, variable in self.stated.items():
             values = np.nan_to_num(numbers(rows[variable.key], variable.decimal)[0], nan=-1)
@@ -163,7 +165,8 @@ class Log:
     def _sent(
         self, number: Mapping[Variant, int], arms: Array, key: pa.DataType, count: int, rows: pa.Table
     ) -> Iterator[tuple[int, object]]:
-        (variants, place), given = self._variants(rows), rows[self.id.key]
+        variants, place = self._variants(rows)
+        given = rows[self.id.key]
         found = {
             "id": ids(given, key),
             "variant": arms[[number[each] for each in variants]].astype(np.int32)[place],
@@ -172,7 +175,8 @@ class Log:
             found["at"] = self.clock.read(rows[self.clock.variable.key])[0]
         table = pa.table(found)
         if self.clock and self.window.end:
-            table, given = table.filter(early := found["at"] < self.window.end.at), given.filter(early)
+            table = table.filter(early := found["at"] < self.window.end.at)
+            given = given.filter(early)
         if table["id"].null_count:
             yield 0, table.append_column("given", given).filter(pc.is_null(table["id"]))
         yield from split_by_value("id", count, table.drop_null())
@@ -184,16 +188,19 @@ def _by_experiment(experiment: Array, shown: pa.ChunkedArray) -> dict[int, Fault
 
 def _attached(experiments: Array, group: tuple[int, list[object]]) -> tuple[list[Group], Flaws]:
     home = next((each for each in group[1] if isinstance(each, Group)), None)
-    tables, flaws = [each for each in group[1] if isinstance(each, pa.Table)], Flaws()
+    tables = [each for each in group[1] if isinstance(each, pa.Table)]
+    flaws = Flaws()
     for odd in (each for each in tables if "given" in each.column_names):
         flaws = merge(flaws, Flaws(_by_experiment(experiments[np.asarray(odd["variant"])], odd["given"])))
     known = home.rows["id"] if home else None
-    key, bits = np.zeros(0, np.int64), len(experiments).bit_length()
+    key = np.zeros(0, np.int64)
+    bits = len(experiments).bit_length()
     if tables := [each for each in tables if "given" not in each.column_names]:
         log = pa.concat_tables(tables)
         row = positions_among(log["id"], log["id"][:0] if known is None else known)
         if row.null_count:
-            strangers, log = log.filter(pc.is_null(row)), log.filter(pc.is_valid(row))
+            strangers = log.filter(pc.is_null(row))
+            log = log.filter(pc.is_valid(row))
             flaws = merge(
                 flaws, Flaws(_by_experiment(experiments[np.asarray(strangers["variant"])], strangers["id"]))
             )
@@ -225,9 +232,11 @@ def _firsts(key: Array, at: Array | None, experiments: Array, bits: int) -> tupl
     if not repeats.any():
         return distinct, distinct[:0], distinct[:0]
     mixed = np.isin(entry(key), entries[repeats])
-    key, at = key[mixed], np.zeros(mixed.sum()) if at is None else at[mixed]
+    key = key[mixed]
+    at = np.zeros(mixed.sum()) if at is None else at[mixed]
     order = np.lexsort((at, entry(key)))
-    key, at = key[order], at[order]
+    key = key[order]
+    at = at[order]
     opens = np.diff(entry(key), prepend=-1) > 0
     first = np.flatnonzero(opens)[np.cumsum(opens) - 1]
     tied = np.unique(key[first][(at == at[first]) & (key != key[first])])

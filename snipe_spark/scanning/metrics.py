@@ -47,7 +47,8 @@ def metrics_table(inputs: Inputs) -> Any:
     )
     for warning in [*network.notes, *study.columns.measures.notes]:
         log.warning(warning)
-    outcomes, count = study.columns.measures.outcomes, network.facts.units
+    outcomes = study.columns.measures.outcomes
+    count = network.facts.units
     as_text = people.table.variable(inputs.options.id, "id").kind == "string" and "units" not in inputs.paths
     schema = pa.schema(
         {"id": pa.string() if as_text else people.key} | {f"{y.name}_network": pa.float64() for y in outcomes}

@@ -36,10 +36,13 @@ class Readout:
 
     def _rows(self, powers: Powers, arm: int, estimand: str, estimator: str) -> list[Row]:
         """By outcome."""
-        options, units, named = self.study.options, self.study.network.facts.units, len(self.split.labels) > 2
+        options = self.study.options
+        units = self.study.network.facts.units
+        named = len(self.split.labels) > 2
         labels = {"arm": self.split.labels[arm], "versus": self.split.labels[0]} if named else {}
         found = powers.contrast(self._shares, arm, estimator != "snipe" or self.split.shares is None)
-        confidence, rows = options.level, []
+        confidence = options.level
+        rows = []
         for y, total, variance, df in zip(
             self.study.columns.measures.outcomes, *(x.tolist() for x in found), strict=True
         ):
@@ -67,8 +70,11 @@ class Readout:
 
     def results(self) -> Iterator[tuple[list[Row], Diagnostic]]:
         """For each outcome and arm: its rows, and the test of its spillover."""
-        sums, name, arms = self.sums, headline_name(self.study), range(1, len(self.split.labels))
-        options, treated = self.study.options, self._shares * self.split.enrolled
+        sums = self.sums
+        name = headline_name(self.study)
+        arms = range(1, len(self.split.labels))
+        options = self.study.options
+        treated = self._shares * self.split.enrolled
         wanted = [(sums.network, "tte", name)] * (name != "snipe") + [(sums.total, "tte", "snipe")]
         wanted += [
             (sums.residual, "direct", "snipe-adjusted"),
@@ -120,7 +126,9 @@ class Readout:
 
     def checks(self, experiments: int, rows: list[Row]) -> Iterator[Diagnostic]:
         """Their p-values are corrected for the number of experiments."""
-        users, level, total = self.sums.users, SIGNIFICANCE / experiments, self.sums.users.sum()
+        users = self.sums.users
+        level = SIGNIFICANCE / experiments
+        total = self.sums.users.sum()
         if self.split.shares is None:
             yield Diagnostic("treated-share", None, "skipped", "No p was given to compare the counts with.")
         else:
@@ -147,7 +155,8 @@ class Readout:
             if v
         ]
         if found:
-            (z, name), p = max(found), min(1.0, len(found) * p_value(max(found)[0]))
+            z, name = max(found)
+            p = min(1.0, len(found) * p_value(max(found)[0]))
             off = p < level and z > NEGLIGIBLE_GAP * math.sqrt(total)
             said = (
                 f"The arms differ in {name}. Drop a --covariate that treatment moved, or cut the graph "

@@ -78,20 +78,25 @@ def recorded(inputs: Inputs, result: Result) -> Result:
 
 
 def scanned(inputs: Inputs, experiment: str) -> Result:
-    options, engine = inputs.options, inputs.engine
+    options = inputs.options
+    engine = inputs.engine
     with engine.scope():
         log.info("Reading the experiments")
         needed = [options.id, experiment, options.treatment, options.p, options.enrolled, options.time]
         table = inputs.open("exposures", [name for name in needed if isinstance(name, str)])
         listing = (many := Log.of(table, experiment, options)).listing(table.rows)
-        (splits, arms), (edges, people) = splits_of(listing, options), everybody(inputs, table)
+        splits, arms = splits_of(listing, options)
+        edges, people = everybody(inputs, table)
         people, flaws = many.attached(engine, table.rows, people, list(listing), arms)
         network = build_network(engine, edges, people, options)
         values, study = source_table(Study(network, read_columns(network, options), options), sharp=True)
         log.info("Summing over each variant")
         sums = values.total(partial(variant_sums, len(listing)))
-    outcomes, rows, checks = study.columns.measures.outcomes, list[Row](), list[Diagnostic]()
-    warnings, notes = [*table.notes, *network.notes, *study.columns.measures.notes], [*network.remarks, _NOTE]
+    outcomes = study.columns.measures.outcomes
+    rows = list[Row]()
+    checks = list[Diagnostic]()
+    warnings = [*table.notes, *network.notes, *study.columns.measures.notes]
+    notes = [*network.remarks, _NOTE]
     settings = inputs.paths | options.settings() | {"engine": engine.name, "experiment": experiment}
     for number, split in enumerate(splits):
         errors = (
@@ -125,7 +130,8 @@ def scanned(inputs: Inputs, experiment: str) -> Result:
     notes += _left_out(flaws, options)
     for warning in warnings:
         log.warning(warning)
-    method, facts = options.correction or "bh", network.facts
+    method = options.correction or "bh"
+    facts = network.facts
     data = {
         "units": facts.units,
         "sources": people.facts.sources,

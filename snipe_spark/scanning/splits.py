@@ -41,7 +41,8 @@ class Split(NamedTuple):
 
 def splits_of(listing: Mapping[Variant, Mapping[str, Stated]], options: Options) -> tuple[list[Split], Array]:
     """With each variant's arm: the number of the first that spells it."""
-    splits, arms = [], np.arange(len(listing))
+    splits = []
+    arms = np.arange(len(listing))
     for name, group in groupby(enumerate(listing.items()), lambda item: item[1][0].experiment):
         by_arm: dict[str, tuple[int, list[Mapping[str, Stated]]]] = {}
         for number, ((_, label), stated) in (members := list(group)):

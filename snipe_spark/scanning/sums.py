@@ -16,7 +16,8 @@ _RUN = 2048  # sources, whose values then stay in the cache
 def variant_sums(variants: int, values: SourceValues) -> Array:
     """Variants × the columns that `Sums.of` names."""
     lists = values.sources[VARIANTS].combine_chunks()
-    starts, found = np.asarray(lists.offsets), np.zeros((variants, 1))
+    starts = np.asarray(lists.offsets)
+    found = np.zeros((variants, 1))
     members = adjacency(starts - starts[0], np.asarray(lists.flatten()), variants)
     for start in range(0, len(lists), _RUN):
         total, network, own, observed, residual, sharp, covariates = (
@@ -43,10 +44,12 @@ class Powers(NamedTuple):
     def contrast(self, shares: Array, arm: int, centred: bool) -> tuple[Array, Array, Array]:
         """Σ ξ × the value, the larger of its variances S and S̄, and the degrees of freedom."""
         mean = self.first.sum(axis=0) / np.maximum(self.users.sum(axis=0), 1) * centred
-        first, xi = self.first - self.users * mean, np.array([-1 / shares[0], 1 / shares[arm]])
+        first = self.first - self.users * mean
+        xi = np.array([-1 / shares[0], 1 / shares[arm]])
         second = self.second - 2 * mean * self.first + self.users * mean**2
         second = second * (second > 1e-12 * self.second)
-        drawn, expected = xi**2 @ second[[0, arm]], np.abs(xi).sum() * second.sum(axis=0)
+        drawn = xi**2 @ second[[0, arm]]
+        expected = np.abs(xi).sum() * second.sum(axis=0)
         df = self.users[[0, arm]].sum(axis=0) - 1.0
         if self.fourth is not None:
             df = np.minimum(
@@ -74,9 +77,11 @@ class Sums(NamedTuple):
     @staticmethod
     def of(rows: Array, outcomes: int) -> Sums:
         by_outcome, rest = np.split(rows[:, :-1], [15 * outcomes], axis=1)
-        parts, users = np.split(by_outcome, 15, axis=1), rows[:, -1:]
+        parts = np.split(by_outcome, 15, axis=1)
+        users = rows[:, -1:]
         counts = [np.broadcast_to(users, parts[0].shape)] * 6
-        counts[2], fourths = parts[14], {1: parts[12], 4: parts[13]}
+        counts[2] = parts[14]
+        fourths = {1: parts[12], 4: parts[13]}
         first, second = np.split(rest, 2, axis=1)
         each = (Powers(counts[k], parts[k], parts[6 + k], fourths.get(k)) for k in range(6))
         return Sums(*each, Powers(np.broadcast_to(users, first.shape), first, second), users[:, 0])  # type: ignore[call-arg,arg-type]

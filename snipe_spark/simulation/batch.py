@@ -27,7 +27,8 @@ class PreparedGraph:
     """A graph with self-loops, and what does not change between assignments."""
 
     def __init__(self, graph: csr_array):
-        self.graph, self.transposed = graph, csr_array(graph.T)
+        self.graph = graph
+        self.transposed = csr_array(graph.T)
         self.degree = np.diff(graph.indptr).astype(float)
         self.covariates = np.array(graph_covariates(self.degree, self.degree.mean()))
         self.control_reach = each_times(self.transposed, self.covariates)
@@ -42,7 +43,9 @@ class Assignments:
         z: Array,
         p: float,
     ):
-        self.prepared, self.z, self.p = prepared, z, p
+        self.prepared = prepared
+        self.z = z
+        self.p = p
         self.treated = each_times(prepared.graph, z)
         self.hoods = Counted(self.treated, prepared.degree, p)
 
@@ -50,8 +53,10 @@ class Assignments:
         return total_effect(beta).values(self.hoods)
 
     def snipe(self, outcomes: Array, beta: int) -> dict[str, Array]:
-        prepared, weights = self.prepared, self.weights(beta)[..., None]
-        covariates, sources = len(prepared.covariates), Draws([self.z[:, None]], [self.p])
+        prepared = self.prepared
+        weights = self.weights(beta)[..., None]
+        covariates = len(prepared.covariates)
+        sources = Draws([self.z[:, None]], [self.p])
 
         def sums(moment: Moment) -> Array:
             """Assignments × columns × sources."""
@@ -70,7 +75,9 @@ class Assignments:
         return {"snipe-adjusted": (means * residuals).sum(axis=1), "snipe": means[:, covariates:, 0]}
 
     def baselines(self, outcomes: Array, beta: int) -> dict[str, Array]:
-        z, treated, neighbours = self.z, self.treated - self.z, self.prepared.degree - 1
+        z = self.z
+        treated = self.treated - self.z
+        neighbours = self.prepared.degree - 1
         arms = {
             "difference-in-means": (z, 1 - z),
             "difference-in-means-0.75": surrounded_arms(z, treated, neighbours),

@@ -49,9 +49,11 @@ class PaperModel:
 
     def __init__(self, graph: csr_array, rng: np.random.Generator, scale: float = 10):
         baseline, direct, influence = rng.uniform(size=(3, graph.shape[0]))
-        others, degree = without_loops(graph), graph.sum(axis=1)
+        others = without_loops(graph)
+        degree = graph.sum(axis=1)
         shares = scale * influence / np.maximum(others.T @ degree, 1)
-        self._baseline, self._direct = baseline, scale * direct
+        self._baseline = baseline
+        self._direct = scale * direct
         self._spill = csr_array(diags(degree) @ others @ diags(shares))
         self._most = self.exposure(np.ones_like(baseline))
 

@@ -19,7 +19,10 @@ FIGURE_SWEEPS: dict[str, tuple[float, ...]] = {
     "p": (0.03, 0.06, 0.09, 0.12, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5),
     "r": (0.01, 0.1, 0.25, 0.5, 0.75, 1.0, 4 / 3, 2.0, 3.0, 4.0),
 }
-GRAPHS, FIGURE_ASSIGNMENTS, TABLE_ASSIGNMENTS, DEGREE = 10, 500, 100, 10
+GRAPHS = 10
+FIGURE_ASSIGNMENTS = 500
+TABLE_ASSIGNMENTS = 100
+DEGREE = 10
 
 TABLE_CENTRE = Setting(5_000, 0.2, 2.0)
 # (β, what is varied, its value): experimental variance, variance estimate, variance bound.

@@ -46,7 +46,8 @@ class Task(NamedTuple):
 def _run(task: Task) -> dict[Key, Array]:
     rng = np.random.default_rng([task.seed, task.part == "table", task.n, task.graph])
     graph = erdos_renyi(task.n, published.DEGREE, rng)
-    prepared, model = PreparedGraph(graph), PaperModel(graph, rng)
+    prepared = PreparedGraph(graph)
+    model = PaperModel(graph, rng)
     measure = partial(_variances, list(overlaps(graph))) if task.part == "table" else _relative_errors
     batches = min(task.assignments, -(-task.assignments * task.n // _BATCH_CELLS))
     drawn = defaultdict(list)
@@ -73,7 +74,9 @@ def _relative_errors(batch: Assignments, model: PaperModel, ratios: list[float],
 def _variances(
     shared: list[Overlap], batch: Assignments, model: PaperModel, ratios: list[float], outcomes: Outcomes
 ) -> Found:
-    prepared, p, n = batch.prepared, batch.p, batch.z.shape[1]
+    prepared = batch.prepared
+    p = batch.p
+    n = batch.z.shape[1]
     degrees = int(prepared.degree.max()), int(np.diff(prepared.transposed.indptr).max())
     # Most of the paper's estimator does not depend on the outcome, so every β and r shares one call.
     terms = np.hstack([y * batch.weights(beta)[:, None] for beta, y in outcomes.items()])
@@ -119,13 +122,15 @@ def _draw(tasks: list[Task]) -> Draws:
         return task.n * task.assignments * sum(2 + len(ratios) for ratios in task.ratios.values())
 
     draws: Draws = defaultdict(list)
-    tasks, done = sorted(tasks, key=cost, reverse=True), 0
+    tasks = sorted(tasks, key=cost, reverse=True)
+    done = 0
     with worker_pool() as pool:
         log.info("Simulating on %d graphs", len(tasks))
         for task, found in zip(tasks, pool.imap(_run, tasks), strict=True):
             for key, values in found.items():
                 draws[key].append(values)
-            before, done = done, done + cost(task)
+            before = done
+            done = done + cost(task)
             if (share := 20 * done // sum(map(cost, tasks))) > 20 * before // sum(map(cost, tasks)):
                 log.info("Simulated %d%%", 5 * share)
     return draws

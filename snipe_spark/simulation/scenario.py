@@ -124,7 +124,8 @@ class Scenario:
 
     def _design(self, nodes: Array, share: float | None) -> tuple[Array, Array]:
         """Each node's arm, from 0 for control, and its p; or those at a stage with this `share`."""
-        chances, draws = (share,) if share else self.options.chances or (), self._draws(nodes)
+        chances = (share,) if share else self.options.chances or ()
+        draws = self._draws(nodes)
         if len(chances) > 1:
             return (np.searchsorted(np.cumsum(chances), draws, side="right") + 1) % (len(chances) + 1), draws
         slack = min(chances[0], 1 - chances[0]) / 2 * self.vary_p
@@ -156,7 +157,8 @@ class Scenario:
 
     def _edges(self, units: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The distinct edges into `units`. Node 0 is the hub, if there is one."""
-        n, degree = self.nodes, max(self.degree - 2 * self.hub_degree / self.nodes, 1)
+        n = self.nodes
+        degree = max(self.degree - 2 * self.hub_degree / self.nodes, 1)
         # Under a power law with exponent 3, a node's share of the edges falls as its rank^(−1/2).
         weight = (
             np.sqrt(n) * (np.sqrt(units + 1) - np.sqrt(units))
@@ -177,18 +179,18 @@ class Scenario:
         rng = np.random.default_rng([self.seed, index])
         units = np.arange(index * self.chunk_nodes, min((index + 1) * self.chunk_nodes, self.nodes))
         src, row = self._edges(units, rng)
-        neighbours, labels = np.bincount(row, minlength=len(units)), self.options.arms
-        arms, metrics = (
-            range(1, max(len(labels), 2)),
-            [ProductMetric.draw(neighbours, rng) for _ in self.outcome_names],
-        )
+        neighbours = np.bincount(row, minlength=len(units))
+        labels = self.options.arms
+        arms = range(1, max(len(labels), 2))
+        metrics = [ProductMetric.draw(neighbours, rng) for _ in self.outcome_names]
         traits = {
             "before": metrics[0].baseline * rng.lognormal(0, 0.15, len(units)),
             "region": rng.choice(_REGIONS, len(units)),
         }
         stages = []
         for stage, share in enumerate(self.ramp or [None]):
-            (own, p), others = self._design(units, share), self._design(src, share)[0]
+            own, p = self._design(units, share)
+            others = self._design(src, share)[0]
             treated = [np.bincount(row, others == arm, len(units)) for arm in arms]
             columns = {"id": self._names(units), "treatment": pa.array(labels).take(own) if labels else own}
             columns |= (

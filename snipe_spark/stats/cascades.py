@@ -81,17 +81,20 @@ class CascadeTotal(NamedTuple):
 
         So the total is right if hubs respond as others do: to the share treated, or also `by_count`.
         """
-        wanted, units = self.influence.means(rho), self.sizes[0, 0]
+        wanted = self.influence.means(rho)
+        units = self.sizes[0, 0]
         mix = np.array([1, wanted[0] - 1, 1, wanted[0] - 1, 0]) / units
         mix[0] += (wanted[0] - mix[:2] @ self.sizes[:2, 0]) / units
-        short, free = wanted[1:] - mix[2:] @ self.sizes[2:, 1:3], [4, 2][: 1 + by_count]
+        short = wanted[1:] - mix[2:] @ self.sizes[2:, 1:3]
+        free = [4, 2][: 1 + by_count]
         matrix = self.sizes[free, 1 : 2 + by_count].T
         mix[free] += np.linalg.lstsq(matrix, short[: 1 + by_count], rcond=1e-9)[0]
         return np.asarray(mix)
 
     def _at(self, rho: float, by_count: bool) -> tuple[float, Array]:
         """The exposures' part of the total, and the combination of the scores that adds the rest."""
-        mix, u = self._mix(rho, by_count), np.array([1, -rho])
+        mix = self._mix(rho, by_count)
+        u = np.array([1, -rho])
         launched = mix[:2] @ self.sizes[:2, 3:6] + mix[2:] @ self.sizes[2:, 6:]
         scores = np.zeros(len(self.totals))
         scores[: 2 * BASES] = np.outer(mix, u).ravel()
@@ -106,7 +109,8 @@ class CascadeTotal(NamedTuple):
         return [2 * BASES - 1 + place for place in kept]
 
     def _by_count(self, rho: float) -> bool:
-        (first, with_count), (second, without) = self._at(rho, True), self._at(rho, False)
+        first, with_count = self._at(rho, True)
+        second, without = self._at(rho, False)
         gap = with_count - without
         noise = gap @ self.gram @ gap + 1e-9 * (
             without @ self.gram @ without
@@ -115,11 +119,10 @@ class CascadeTotal(NamedTuple):
 
     def inverted(self, rho: float, df: float | None, confidence: float) -> Inverted:
         """A total is accepted if some ρ leaves both it and the ring's moment close enough to their means."""
-        by_count, critical = self._by_count(rho), critical_value(confidence, df)
-        x, ring = (
-            self._controls(self._at(rho, by_count)[1]),
-            Instrumented(self.totals[-2:], self.gram[-2:, -2:]),
-        )
+        by_count = self._by_count(rho)
+        critical = critical_value(confidence, df)
+        x = self._controls(self._at(rho, by_count)[1])
+        ring = Instrumented(self.totals[-2:], self.gram[-2:, -2:])
         fits = regress(self.gram[np.ix_(x, x)], self.gram[x])
 
         def joint(at: float) -> tuple[Any, ...]:
@@ -138,13 +141,16 @@ class CascadeTotal(NamedTuple):
             total, variance, z, covariance = np.array([joint(at) for at in points]).T
             return total - covariance * z, np.maximum(variance - covariance**2, 0), z
 
-        (estimate, variance, _, covariance), (_, error) = joint(rho), ring.solution
+        estimate, variance, _, covariance = joint(rho)
+        _, error = ring.solution
         slope = (
             (joint(rho + 1e-4)[0] - joint(rho - 1e-4)[0])
             / 2e-4
             * math.copysign(min(error, 1), ring.totals[1])
         )
-        points, lower, upper = ring.accepted(critical), -math.inf, math.inf
+        points = ring.accepted(critical)
+        lower = -math.inf
+        upper = math.inf
         centre, left, z = given_ring(np.concatenate([points, np.linspace(-EDGE, EDGE, 21)]))
         if inside := len(points):
             margin = np.sqrt(np.maximum(critical**2 - z**2, 0) * left)

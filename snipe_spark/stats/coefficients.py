@@ -17,7 +17,8 @@ def coefficient_weights(z: Array, p: Array, beta: int) -> Iterator[tuple[tuple[i
     The paper's explicit inverse reduces to Π_{k∈S} ξ_k × Σ_{m ≤ β−|S|} e_m(b; N∖S).
     """
     units, degree = z.shape
-    contrast, b = xi(z, p), factor(0.0, z, p)
+    contrast = xi(z, p)
+    b = factor(0.0, z, p)
     everyone = products_of_rows(np.arange(units + 1) * degree, b.ravel(), beta)
     for size in range(min(beta, degree) + 1):
         for subset in combinations(range(degree), size):

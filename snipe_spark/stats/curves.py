@@ -49,7 +49,8 @@ def _binomial(degree: int, p: float) -> Array:
 @lru_cache(maxsize=1024)
 def _curvatures(degree: int, p: float) -> Array:
     """Each shape less its best straight line under this p."""
-    chance, excess = _binomial(degree, p), np.arange(degree + 1) - degree * p
+    chance = _binomial(degree, p)
+    excess = np.arange(degree + 1) - degree * p
     centred = (shapes := _shapes(degree)) - chance @ shapes
     return np.asarray(centred - np.outer(excess, (chance * excess) @ centred / (degree * p * (1 - p))))
 
@@ -67,18 +68,21 @@ class Curvature:
 
     def values(self, hoods: Neighbourhoods) -> Array:
         assert isinstance(hoods, Counted)
-        degree, treated = hoods.size(OTHERS), hoods.treated(OTHERS).astype(np.int64)
+        degree = hoods.size(OTHERS)
+        treated = hoods.treated(OTHERS).astype(np.int64)
         present = np.flatnonzero(np.bincount(degree))
         tables = [self.table(d, hoods.p) if d > 1 else np.zeros(d + 1) for d in present.tolist()]
         start = np.zeros(present[-1] + 1, dtype=np.int64)
         start[present] = np.cumsum(present + 1) - present - 1
-        table, row = np.concatenate(tables), start[degree]
+        table = np.concatenate(tables)
+        row = start[degree]
         if not self.step:
             return np.asarray(table[row + treated])
         return np.asarray(table[row + np.clip(treated + self.step, 0, degree)] - table[row + treated])
 
     def slopes(self, sources: Draws) -> Iterator[Slope]:
-        z, spread = sources.treated[0], 1 / sources.precision(0)
+        z = sources.treated[0]
+        spread = 1 / sources.precision(0)
         yield 0, Moment(OTHERS, replace(self, step=-1)), -spread * z
         yield 0, Moment(OTHERS, replace(self, step=1)), spread * (1 - z)
 
@@ -119,7 +123,8 @@ class Curves:
 
         Last comes the bias of the corrected total, for each 1 of the mean of Y × what is left.
         """
-        gram, missed = _gram(self._counts, self.p), _missed(self._counts, self.p, 0.0, 1.0)
+        gram = _gram(self._counts, self.p)
+        missed = _missed(self._counts, self.p, 0.0, 1.0)
         biases = gram @ self.correction(1.0, 0.0).mix - missed
         left = residual_coefficients(
             gram + np.diag(_STEADY * np.diagonal(gram)), np.eye(_SHAPES)[:, _SMOOTH:], range(_SMOOTH)
@@ -146,7 +151,8 @@ class Curves:
         counted = squares = 0.0
         for d, units in self.units_by_degree.items():
             if d > 1:
-                table, pq = curvature.table(d, self.p), self.p * (1 - self.p)
+                table = curvature.table(d, self.p)
+                pq = self.p * (1 - self.p)
                 counted += units * d * pq * float(_binomial(d - 1, self.p) @ np.diff(table) ** 2)
                 squares += units * float(_binomial(d, self.p) @ table**2)
         return counted / squares if squares else 1.0
@@ -160,14 +166,17 @@ def missed_by_polynomial(order: int, degree: Array, units: Array, p: float) -> f
 
     That is if every unit has the same multiple of e_m/dᵐ in its outcome.
     """
-    sets, pq = comb(degree, order) / degree**order, p * (1 - p)
+    sets = comb(degree, order) / degree**order
+    pq = p * (1 - p)
     seen = float(units @ (sets / degree**order)) * pq ** (order / 2)
     return float(units @ sets) * ((1 - p) ** order - (-p) ** order) / seen if seen else 0.0
 
 
 def missed_by_saturation(degree: Array, units: Array, p: float) -> float:
     """The same for the shape 1 − 0.7ᵗ, and the mean of Y e_2 (1 − 0.3 p)ᵈ."""
-    fading, degree, units = 1 - 0.3 * p, degree[degree > 1], units[degree > 1]
+    fading = 1 - 0.3 * p
+    units = units[degree > 1]
+    degree = degree[degree > 1]
     seen = -0.09 * p * (1 - p) * float(units @ (comb(degree, 2) * fading ** (2 * degree - 2)))
     missed = float(units @ (1 - 0.7**degree - 0.3 * degree * fading ** (degree - 1)))
     return missed / min(seen, -1e-300)

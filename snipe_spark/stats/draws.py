@@ -36,10 +36,12 @@ class Draws:
         return 1 - sum(self.p)
 
     def xi(self, contrast: int) -> Array:
-        z, p = self.treated[contrast], self.p[contrast]
+        z = self.treated[contrast]
+        p = self.p[contrast]
         if len(self.p) == 1:
             return xi(z, p)
-        inverse, untreated = self._inverses(contrast), ~np.any(self.treated, axis=0)
+        inverse = self._inverses(contrast)
+        untreated = ~np.any(self.treated, axis=0)
         return np.asarray(z * inverse[0] - untreated * inverse[1])
 
     def excess(self, contrast: int) -> Array:
@@ -47,7 +49,8 @@ class Draws:
 
     def _inverses(self, contrast: int) -> tuple[Value, Value]:
         """1/p and 1/(p of control); 0 for a source that was not randomised."""
-        p, control = self.p[contrast], self.control
+        p = self.p[contrast]
+        control = self.control
         both = np.asarray(p * control)
         scale = np.divide(1, both, out=np.zeros_like(both), where=both > 0)
         return control * scale, p * scale

@@ -14,7 +14,8 @@ from snipe_spark.stats.weights import Product, Weight
 
 def total_effect(beta: int, contrast: int = 0, *, above: int = 0, subset: EdgeSubset = EDGES) -> Weight:
     """The weight of SNIPE(β), or what it adds to that of SNIPE(`above`)."""
-    ends, orders = ((1.0, 1.0), (0.0, -1.0)), range(above + 1, beta + 1)
+    ends = ((1.0, 1.0), (0.0, -1.0))
+    orders = range(above + 1, beta + 1)
     return Weight(
         tuple((Product(Factor(contrast, share), m, subset), sign) for share, sign in ends for m in orders)
     )

@@ -43,7 +43,8 @@ class Instrumented(NamedTuple):
         form = np.outer(self.totals, self.totals) - critical**2 * self.gram
         quadratic = [form[1, 1], -2 * form[0, 1], form[0, 0]]
         roots = [root.real for root in np.roots(quadratic) if not root.imag and abs(root) < EDGE]
-        ends, spans = sorted([-EDGE, *roots, EDGE]), [np.zeros(0)]
+        ends = sorted([-EDGE, *roots, EDGE])
+        spans = [np.zeros(0)]
         for low, high in pairwise(ends):
             if np.polyval(quadratic, (low + high) / 2) <= 0:
                 spans.append(low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, _POINTS))) / 2)

@@ -23,14 +23,17 @@ class EdgeSubset(NamedTuple):
     multiplier: str = "design"
 
 
-EDGES, OWN, OTHERS = EdgeSubset(), EdgeSubset("own"), EdgeSubset("others")
+EDGES = EdgeSubset()
+OWN = EdgeSubset("own")
+OTHERS = EdgeSubset("others")
 
 
 class Neighbourhoods(ABC):
     """Units lie along the last axis. Each product is formed once."""
 
     def __init__(self, degree: Array, own: Draws | None):
-        self.degree, self.own = degree, own
+        self.degree = degree
+        self.own = own
         # Each unit's sum of the correlations between pairs of its sources, and of its other sources.
         self.dependence: tuple[Value, Value] = (0.0, 0.0)
         self._formed: dict[tuple[Factor, EdgeSubset], Sequence[Value]] = {}
@@ -65,7 +68,9 @@ class Counted(Neighbourhoods):
     ):
         """`listed` serves the subsets whose edges have multipliers."""
         super().__init__(degree, None if own_z is None else Draws([own_z], [p]))
-        self._treated, self.p, self._listed = treated, p, listed
+        self._treated = treated
+        self.p = p
+        self._listed = listed
 
     def treated(self, subset: EdgeSubset) -> Array:
         return self._treated - self.own.treated[0] if self.own and subset.part == "others" else self._treated
@@ -106,7 +111,10 @@ class Listed(Neighbourhoods):
         multipliers: Mapping[str, Array],
     ):
         super().__init__(np.diff(indptr), own)
-        self._indptr, self._edges, self._own_edge, self._multipliers = indptr, edges, own_edge, multipliers
+        self._indptr = indptr
+        self._edges = edges
+        self._own_edge = own_edge
+        self._multipliers = multipliers
 
     def _products(self, factor: Factor, subset: EdgeSubset, order: int) -> Sequence[Value]:
         values = np.asarray(self._edges.factor(factor))

@@ -37,12 +37,14 @@ def overlaps(left: csr_array, right: csr_array | None = None, threads: int = 1) 
     cost += _ITEM_COST * np.arange(len(cost))
 
     def within(rows: slice) -> Overlap | None:
-        edges, width = slice(left.indptr[rows.start], left.indptr[rows.stop]), other.shape[0]
+        edges = slice(left.indptr[rows.start], left.indptr[rows.stop])
+        width = other.shape[0]
         pair, edge = _repeated_paths(degree[rows], starts[edges], paths[edges], by_source.indices, width)
         if not len(pair):
             return None
         opens = np.flatnonzero(np.diff(pair, prepend=-1))
-        bounds, height = np.append(opens, len(pair)), rows.stop - rows.start
+        bounds = np.append(opens, len(pair))
+        height = rows.stop - rows.start
         row, column = np.divmod(pair[opens], width)
         indptr = np.searchsorted(row, np.arange(height + 1))
         return Overlap(

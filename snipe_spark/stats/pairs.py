@@ -74,7 +74,8 @@ def _log_product(ones: Sequence[csr_array], logs: Array) -> Array:
                 np.log(reduce(lambda values, matrix: matrix @ values, ones[::-1], np.exp(logs)))
             )
         for matrix in ones[::-1]:
-            entries, peak = matrix.tocoo(), np.zeros(matrix.shape[0])
+            entries = matrix.tocoo()
+            peak = np.zeros(matrix.shape[0])
             terms = logs[entries.col]
             np.maximum.at(peak, entries.row, terms)
             logs = peak + np.log(np.bincount(entries.row, np.exp(terms - peak[entries.row]), len(peak)))
@@ -89,7 +90,8 @@ class _AronowSamii:
 
     def __init__(self, left: Side, right: Side | None, log_pi: Array):
         self.sides = [left] if right is None else [left, right]
-        self.log_pi, self.miss = log_pi, -np.expm1(log_pi)
+        self.log_pi = log_pi
+        self.miss = -np.expm1(log_pi)
         self.log_own = [side.adjacency @ log_pi for side in self.sides]
         self.log_size = [np.diff(side.adjacency.indptr) * np.log(2) for side in self.sides]
         self.covariance = _by_source(left, right, "raw", self.miss)
@@ -100,7 +102,8 @@ class _AronowSamii:
             self.reach[0] += np.exp(self.log_own[0] + self.log_size[0]) * excess
 
     def _reach_by_source(self, side: int, other: int) -> Array:
-        mine, theirs = self.sides[side].adjacency, self.sides[other].adjacency
+        mine = self.sides[side].adjacency
+        theirs = self.sides[other].adjacency
         return np.asarray(
             np.exp(self.log_own[side] + _log_product([mine, theirs.T], self.log_size[other])) / 2
         )
@@ -116,7 +119,8 @@ class _AronowSamii:
         rows, pairs, shared = overlap
         excess = _reweighted(pairs, self._covariance_excess(shared))
         self.covariance += 2 * (self.sides[0].raw[rows] * (excess @ self.sides[-1].raw)).sum(axis=0)
-        i, j = np.repeat(np.arange(rows.start, rows.stop), np.diff(pairs.indptr)), pairs.indices
+        i = np.repeat(np.arange(rows.start, rows.stop), np.diff(pairs.indptr))
+        j = pairs.indices
         share = self._reach_excess(pairs.data)
         np.add.at(self.reach[0], i, np.exp(self.log_own[0][i] + self.log_size[-1][j]) * share)
         np.add.at(self.reach[-1], j, np.exp(self.log_own[-1][j] + self.log_size[0][i]) * share)

@@ -25,7 +25,8 @@ def design_variances(
     orders = np.arange(1, len(order_grams) + 1)
     # The mean square of Π a − Π b, as E a² = 1/p − 1, E b² = 1/control − 1 and E ab = −1.
     kappa = (1 / p - 1) ** orders + (1 / (control or 1 - p) - 1) ** orders - 2 * (-1.0) ** orders
-    true, scored = np.tensordot(kappa, order_grams, 1), np.tensordot(kappa * orders, order_grams, 1)
+    true = np.tensordot(kappa, order_grams, 1)
+    scored = np.tensordot(kappa * orders, order_grams, 1)
     residual = residual_coefficients(scored, np.eye(len(true))[:, -1:], range(covariates))[:, 0]
     return max(0.0, float(residual @ true @ residual)), max(0.0, float(residual @ scored @ residual))
 

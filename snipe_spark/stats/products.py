@@ -35,7 +35,8 @@ def products_from_counts(treated: Array, degree: Array, p: float, rollout: float
     This is the three-term recurrence of (1 + xs)^treated (1 + ys)^untreated. Unlike the binomial sum
     that it equals, it does not cancel on hubs.
     """
-    x, y = factor(rollout, 1, p), factor(rollout, 0, p)
+    x = factor(rollout, 1, p)
+    y = factor(rollout, 0, p)
     first = (x - y) * (treated - p * degree)
     products = [np.ones_like(first), first]
     for m in range(1, beta):

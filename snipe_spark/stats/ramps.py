@@ -78,10 +78,8 @@ def best_ramp(stages: int, beta: int, highest: float) -> tuple[float, ...]:
     below = {share for share in _CANDIDATES if share < highest} | {
         highest * step / 10 for step in range(1, 11)
     }
-    candidates, stages = (
-        sorted({round(share, 6) for share in below if share < 1}),
-        max(min(stages, _MOST_PLANNED), beta),
-    )
+    candidates = sorted({round(share, 6) for share in below if share < 1})
+    stages = max(min(stages, _MOST_PLANNED), beta)
     if stages > _MOST_PLANNED:
         candidates = candidates[::-2][::-1] if len(candidates) > 2 * stages else candidates
     return min(combinations(candidates, stages), key=lambda shares: ramp_precision(shares, beta))

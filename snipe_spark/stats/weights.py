@@ -61,7 +61,8 @@ class Product(NamedTuple):
             yield self.own, moment, scale
         apart = self.subset.part == "all" and sources.reach is not None
         for part in ("own", "others") if apart else (self.subset.part,):
-            subset, own = self.subset._replace(part=part), part == "own"
+            subset = self.subset._replace(part=part)
+            own = part == "own"
             # e_m(x; N∖k) = Σ_j (−x_k)^j e_{m−j}(x; N)
             leaving = -sources.factor(self.factor, own=own) if self.order > 1 else 1.0
             for contrast, multiplier in sources.loading(self.factor, own=own).items():

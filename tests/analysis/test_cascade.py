@@ -62,28 +62,34 @@ def world():
 def test_the_warning_names_the_option_that_mends_it(world):
     with Experiment(world.edges, world.units(), 0.5) as experiment:
         usual, mended = experiment.tte(), experiment.tte(cascade=True, estimands=["tte", "lift"])
-    assert usual.ci_upper < 0.7 * world.truth and "Use --cascade." in usual.warnings[0]
+    assert usual.ci_upper < 0.7 * world.truth
+    assert "Use --cascade." in usual.warnings[0]
     total, feedback = mended.rows[0], mended.rows[-1]
-    assert total.estimator == "snipe-cascade" and near(total, world.truth) and mended.warnings == []
-    assert total.ci_lower < world.truth < total.ci_upper and total.p_value < 1e-6
-    assert feedback.estimand == "feedback" and feedback.ci_lower < 0.6 < feedback.ci_upper < 0.75
+    assert total.estimator == "snipe-cascade"
+    assert near(total, world.truth)
+    assert mended.warnings == []
+    assert total.ci_lower < world.truth < total.ci_upper
+    assert total.p_value < 1e-6
+    assert feedback.estimand == "feedback"
+    assert feedback.ci_lower < 0.6 < feedback.ci_upper < 0.75
     lift = next(row for row in mended.rows if row.estimand == "lift")
-    assert lift.estimate == total.lift and lift.ci_lower < world.truth / 7.5 < lift.ci_upper
+    assert lift.estimate == total.lift
+    assert lift.ci_lower < world.truth / 7.5 < lift.ci_upper
     assert mended.rows[1:4] == usual.rows
 
 
 def test_with_little_noise_it_is_the_equilibrium_s_total():
     world = Feeding(30_000, noise=0.01, rho=-0.4)
     result = estimate_tte(world.edges, world.units(), 0.5, cascade=True, checks=False)
-    assert near(result, world.truth, 0.02) and result.rows[-1].estimate == pytest.approx(-0.4, abs=0.04)
+    assert near(result, world.truth, 0.02)
+    assert result.rows[-1].estimate == pytest.approx(-0.4, abs=0.04)
 
 
 def test_it_still_warns_under_two_hops():
     world = Feeding(degree=2, rho=0.8, noise=0.2)
     result = estimate_tte(world.edges, world.units(), 0.5, hops=2)
-    assert (
-        "--cascade" in (message := check_named(result, "cascade").message) and "leave out --hops 2" in message
-    )
+    assert "--cascade" in (message := check_named(result, "cascade").message)
+    assert "leave out --hops 2" in message
     z = world.units()["treatment"].to_numpy()
     units = world.units(z).assign(outcome=world.base + 3 * (world.mean @ (world.mean @ z)))
     assert check_named(estimate_tte(world.edges, units, 0.5, hops=2), "cascade").status == "pass"
@@ -120,7 +126,9 @@ def test_it_works_with_the_other_options_in_any_blocks(case, use_blocks):
     options |= {"weights": {"weight": "w"}, "reduced": {"reduce_variance": True}}.get(case, {})
     result = estimate_tte(world.edges, units, **options)
     totals = [row for row in result.rows if (row.estimator, row.estimand) == ("snipe-cascade", "tte")]
-    assert totals[0] is result.rows[0] and all(map(near, totals, truths)) and len(totals) == len(truths)
+    assert totals[0] is result.rows[0]
+    assert all(map(near, totals, truths))
+    assert len(totals) == len(truths)
     use_blocks(3)
     assert_same(estimate_tte(world.edges, units, **options), result)
 
@@ -128,10 +136,11 @@ def test_it_works_with_the_other_options_in_any_blocks(case, use_blocks):
 def test_an_unbounded_interval_is_said_stored_and_drawn(tmp_path):
     world = Feeding(600, 8, rho=0.9, noise=3)
     result = Experiment(world.edges, world.units(), 0.5).report(tmp_path / "report.html", cascade=True)
-    assert (
-        result.ci_upper == math.inf and math.isfinite(result.std_error) and "unbounded" in result.rows[0].note
-    )
-    assert "too uncertain" in str(result) and "∞" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert result.ci_upper == math.inf
+    assert math.isfinite(result.std_error)
+    assert "unbounded" in result.rows[0].note
+    assert "too uncertain" in str(result)
+    assert "∞" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert json.loads(result.to_json())["results"][0]["ci_upper"] is None
     (tmp_path / "result.json").write_text(result.to_json())
     assert Result.load(tmp_path) == result
@@ -141,8 +150,10 @@ def test_a_pass_says_what_it_could_have_missed(tmp_path):
     world = Feeding(3000, 5, rho=0.3, noise=1)
     result = estimate_tte(world.edges, world.units(), 0.5)
     check = check_named(result, "cascade")
-    assert result.warnings == [] and result.estimate < world.truth < result.estimate + check.unseen_bias[1]
-    assert "a cascade could add" in " ".join(result.notes) and "could go unseen" in check.message
+    assert result.warnings == []
+    assert result.estimate < world.truth < result.estimate + check.unseen_bias[1]
+    assert "a cascade could add" in " ".join(result.notes)
+    assert "could go unseen" in check.message
     (tmp_path / "result.json").write_text(result.to_json())
     assert Result.load(tmp_path) == result
     idle = estimate_tte(world.edges, world.units().assign(outcome=world.base), 0.5)

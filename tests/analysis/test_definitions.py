@@ -47,7 +47,8 @@ def test_weights_estimates_and_variances(beta, varied, loops, monkeypatch):
     assert [row.variances["pairs"] for row in (adjusted, plain)] == pytest.approx(
         [truth["pairs"] for truth in expected]
     )
-    assert adjusted.variance_method == "robust" and adjusted.variances["aronow_samii"] is None
+    assert adjusted.variance_method == "robust"
+    assert adjusted.variances["aronow_samii"] is None
     assert plain.variances["aronow_samii"] == pytest.approx(
         literal.aronow_samii(hoods, z, p, y * weights), rel=1e-10
     )
@@ -104,7 +105,8 @@ def test_a_segment_and_an_outcome_with_gaps_keep_all_sources():
     assert (row.estimate, row.std_error**2, row.units) == pytest.approx(
         (expected["estimate"], expected["neighborhood"], len(kept))
     )
-    assert result.data["units"] == 42 and result.data["sources"] == 50
+    assert result.data["units"] == 42
+    assert result.data["sources"] == 50
     visits = next(row for row in result.rows if row.outcome == "visits")
     assert visits.estimate == pytest.approx(estimate_tte(edges, units, 0.3, 2, outcome="visits").estimate)
 
@@ -172,7 +174,8 @@ def test_baselines(beta):
 
 def test_a_baseline_with_nothing_to_average_is_null_with_its_reason():
     row = Experiment(*random_case(n=80, degree=60, p=0.5), 0.5).baselines().rows[-1]
-    assert (row.estimator, row.estimate) == ("hajek", None) and "no unit" in row.note
+    assert (row.estimator, row.estimate) == ("hajek", None)
+    assert "no unit" in row.note
 
 
 def test_correction_covers_each_estimators_rows():
@@ -181,4 +184,5 @@ def test_correction_covers_each_estimators_rows():
     ).rows
     family = [row for row in rows if row.estimator == "snipe-adjusted"]
     best = min(family, key=lambda row: row.p_value)
-    assert len(family) == 6 and best.p_value_adjusted == pytest.approx(6 * best.p_value)
+    assert len(family) == 6
+    assert best.p_value_adjusted == pytest.approx(6 * best.p_value)

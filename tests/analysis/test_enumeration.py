@@ -120,7 +120,8 @@ def test_two_sided_design_is_unbiased_from_one_table_or_two():
         joined = estimate_tte(
             edges.assign(dst=edges["dst"] + 50), everyone, "p", 2, two_sided=True, adjust=False
         )
-        assert apart.rows[1].estimate is None and "no treatment" in apart.rows[1].note
+        assert apart.rows[1].estimate is None
+        assert "no treatment" in apart.rows[1].note
         return apart.estimate, joined.estimate
 
     truth = (outcomes(np.ones(6)) - outcomes(np.zeros(6))).mean()

@@ -48,7 +48,8 @@ def test_order_and_names_change_no_estimate_and_no_verdict(design, outcomes, arm
         other, {new: old for old, new in renamed.items()}, outcome=[y.upper() for y in outcomes], **shares
     )
     expected = found(units, {}, outcome=["outcome", "gappy", "other"])
-    assert rows == approximately(expected[0], 1e-7) and checks == approximately(expected[1], 1e-6)
+    assert rows == approximately(expected[0], 1e-7)
+    assert checks == approximately(expected[1], 1e-6)
 
 
 @pytest.mark.parametrize("arm", ["a", "b"])
@@ -56,7 +57,8 @@ def test_two_hops_in_any_arm(arm):
     edges, units, options = designed("arms", n=6000)
     far = units["outcome"] + spread(edges, spread(edges, units["treatment"] == arm))
     check = check_named(estimate_tte(edges, units.assign(outcome=far), **options), "two-hops")
-    assert check.status == "warn" and check.message.startswith(f"Arm {arm}: ")
+    assert check.status == "warn"
+    assert check.message.startswith(f"Arm {arm}: ")
 
 
 def test_a_denominator_is_checked():
@@ -77,7 +79,8 @@ def test_a_curved_ratio_gets_a_row_that_mends_it(curved):
     units[curved] += 5 * (spread(edges, units["treatment"]) > 0)
     result = Experiment(edges, units, **options).ratio("outcome", "before")
     truth, mended = launched["outcome"] / launched["before"] - 2, result.rows[-1]
-    assert "snipe-curved" in " ".join(result.warnings) and not result.ci_lower < truth < result.ci_upper
+    assert "snipe-curved" in " ".join(result.warnings)
+    assert not result.ci_lower < truth < result.ci_upper
     assert (mended.estimand, mended.estimator) == ("ratio", "snipe-curved")
     assert abs(mended.estimate - truth) < 3 * mended.std_error
 
@@ -114,14 +117,16 @@ def test_a_tie_that_is_listed_from_both_ends_keeps_its_weight(blocks, use_blocks
         return estimate_tte(pd.concat(parts), units, 0.3, undirected=True, weight="w", min_weight=least)
 
     for repeated in (run(once, back), run(once, back[3:])):
-        assert repeated.estimate == pytest.approx(run(once).estimate) and "once" in repeated.notes[0]
+        assert repeated.estimate == pytest.approx(run(once).estimate)
+        assert "once" in repeated.notes[0]
     assert run(once, back.assign(w=10), least=13).estimate == pytest.approx(run(once).estimate)  # these add
 
 
 def test_pruning_that_drops_nothing_is_no_alarm():
     edges, units, options = designed("coins")
     result = estimate_tte(edges.assign(w=1), units, weight="w", strongest=99, **options)
-    assert not result.warnings and result.rows[-1].note == "no tie was dropped"
+    assert not result.warnings
+    assert result.rows[-1].note == "no tie was dropped"
 
 
 def test_an_option_with_nothing_to_do_brings_a_note(caplog):
@@ -137,7 +142,9 @@ def test_an_option_with_nothing_to_do_brings_a_note(caplog):
 def test_spillover_is_a_finding():
     edges, units, options = designed("coins", n=3000)
     text = " ".join(str(Experiment(edges, units, **options).diagnose()).split())
-    assert "found spillover" in text and "spillover outcome found" in text and " warn " not in text
+    assert "found spillover" in text
+    assert "spillover outcome found" in text
+    assert " warn " not in text
 
 
 def test_a_small_but_impossible_gap_in_the_treated_share_is_lost_data():
@@ -147,7 +154,8 @@ def test_a_small_but_impossible_gap_in_the_treated_share_is_lost_data():
         {"id": range(n), "treatment": rng.permutation(n) < 0.5045 * n, "outcome": rng.random(n)}
     )
     result = estimate_tte(edges, units, 0.5)
-    assert warned(result) == {"treated-share"} and "lost" in result.warnings[0]
+    assert warned(result) == {"treated-share"}
+    assert "lost" in result.warnings[0]
     assert check_named(result, "straightness").status == "pass"
 
 
@@ -156,6 +164,6 @@ def test_help_opens_with_an_example_and_the_usual_options(capsys, monkeypatch):
     with pytest.raises(SystemExit):
         main(["estimate", "--help"])
     screen = "\n".join(capsys.readouterr().out.splitlines()[:24])
-    assert (
-        "snipe estimate --edges" in screen and "--output OUTPUT" in screen and "--worker-memory" not in screen
-    )
+    assert "snipe estimate --edges" in screen
+    assert "--output OUTPUT" in screen
+    assert "--worker-memory" not in screen

@@ -14,7 +14,8 @@ def test_small_effects_skip_it_and_large_ones_do_not(monkeypatch):
     skipped, summed = (
         estimate_tte(edges, noisy, 0.5, checks=False, variance=each) for each in ("auto", "robust")
     )
-    assert skipped.rows[0].variance_method == "exposure" and "skipped" in skipped.notes[0]
+    assert skipped.rows[0].variance_method == "exposure"
+    assert "skipped" in skipped.notes[0]
     assert [row.std_error for row in skipped.rows] == pytest.approx(
         [row.std_error for row in summed.rows], rel=0.015
     )

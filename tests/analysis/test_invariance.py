@@ -116,7 +116,8 @@ def test_a_segment_that_no_source_reaches_is_null_with_its_reason():
     units.loc[0, "region"] = "island"
     rows = estimate_tte(edges[edges["dst"] != 100], units, 0.3, self_loops=False, by="region").rows
     island = next(row for row in rows if row.segment == "island")
-    assert island.estimate is None and "no source" in island.note
+    assert island.estimate is None
+    assert "no source" in island.note
 
 
 @pytest.mark.parametrize("varied", [False, True])
@@ -128,10 +129,14 @@ def test_hub_of_degree_100_000(varied):
     assert inward.rows[1].estimate == pytest.approx(
         (units["outcome"][1:] @ xi[1:] + units["outcome"][0] * xi.sum()) / len(xi)
     )
-    assert inward.rows[1].variances["aronow_samii"] is None and "aronow" not in " ".join(inward.warnings)
+    assert inward.rows[1].variances["aronow_samii"] is None
+    assert "aronow" not in " ".join(inward.warnings)
     both = estimate_tte(star, units, "chance", 3, undirected=True)
-    assert both.rows[0].variance_method == "exposure" and any("falls back" in w for w in both.warnings)
-    assert both.data["max_out_degree"] == 100_001 and "NaN" not in both.to_json() and both.std_error > 0
+    assert both.rows[0].variance_method == "exposure"
+    assert any("falls back" in w for w in both.warnings)
+    assert both.data["max_out_degree"] == 100_001
+    assert "NaN" not in both.to_json()
+    assert both.std_error > 0
     with pytest.raises(InputError, match="10,000,600,001 pairs"):
         estimate_tte(star, units, "chance", undirected=True, variance="neighborhood")
 
@@ -140,7 +145,8 @@ def test_a_lift_over_a_level_near_zero_has_no_interval():
     edges, units = random_case(n=300)
     noise = units.assign(outcome=np.random.default_rng(0).normal(size=300))
     row = Experiment(edges, noise, 0.3).relative_lift().rows[0]
-    assert row.ci_lower is None and "denominator" in row.note
+    assert row.ci_lower is None
+    assert "denominator" in row.note
     assert estimate_tte(edges, noise, 0.3).rows[0].lift is None
 
 

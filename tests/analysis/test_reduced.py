@@ -71,7 +71,8 @@ def test_under_strata_it_needs_its_correction(sizes, monkeypatch):
         np.mean([(4 * z - 2) @ predictions(graph, groups, base + effects @ z, given) for z in zs])
         for given in (strata, None)
     )
-    assert abs(corrected) < 1e-10 and abs(as_coins) > 0.5
+    assert abs(corrected) < 1e-10
+    assert abs(as_coins) > 0.5
 
 
 @pytest.mark.parametrize("name", [name for name in DESIGNS if "ramp" not in name and name != "curved"])
@@ -79,7 +80,8 @@ def test_it_leads_under_each_design_and_blocks_change_nothing(name, use_blocks):
     edges, units, options = designed(name, n=1500)
     usual, options = estimate_tte(edges, units, **options | RICH), options | RICH | {"absorb": "room"}
     result = estimate_tte(edges, units, **options)
-    assert result.rows[0].estimator == "snipe-reduced" and abs(result.estimate - 2.5) < 3 * result.std_error
+    assert result.rows[0].estimator == "snipe-reduced"
+    assert abs(result.estimate - 2.5) < 3 * result.std_error
     kept = [row.estimate for row in result.rows if row.estimator not in ("snipe-reduced", "same-lift")]
     assert kept == pytest.approx([row.estimate for row in usual.rows])
     assert any(row.estimator == "same-lift" for row in result.rows) == ("cluster" not in name)
@@ -119,10 +121,12 @@ def test_the_note_names_it_and_it_keeps_the_promise(towns):
             experiment.tte(reduce_variance=True),
             experiment.tte(absorb="town"),
         )
-    assert "--reduce-variance" in " ".join(usual.notes) and "--reduce-variance" not in " ".join(found.notes)
+    assert "--reduce-variance" in " ".join(usual.notes)
+    assert "--reduce-variance" not in " ".join(found.notes)
     assert given.std_error < 0.8 * found.std_error < 0.6 * usual.std_error
     assert all(each.ci_lower < towns.truth < each.ci_upper for each in (found, given))
-    assert found.rows[-1].estimator == "same-lift" and "at most 8 neighbours" in found.rows[-1].note
+    assert found.rows[-1].estimator == "same-lift"
+    assert "at most 8 neighbours" in found.rows[-1].note
     assert abs(found.rows[-1].estimate - towns.truth) < 3 * found.rows[-1].std_error
     assert check_named(found, "same-lift").status == "pass"
 
@@ -133,10 +137,10 @@ def test_a_slice_counts_everybody_s_outcome(towns, design, use_blocks):
     options = {"p": 0.5, "enrolled": 0.2, "absorb": "town"} | design
     result = estimate_tte(towns.edges, units, **options)
     alone = estimate_tte(towns.edges, units.dropna(), **options)
-    assert result.rows[0].units == towns.n and result.std_error < 0.7 * alone.std_error
-    assert abs(result.estimate - towns.truth) < 3 * result.std_error and "Add the rows" in " ".join(
-        alone.notes
-    )
+    assert result.rows[0].units == towns.n
+    assert result.std_error < 0.7 * alone.std_error
+    assert abs(result.estimate - towns.truth) < 3 * result.std_error
+    assert "Add the rows" in " ".join(alone.notes)
     use_blocks(3)
     assert_same(estimate_tte(towns.edges, units, **options), result)
 
@@ -153,7 +157,8 @@ def test_outsiders_are_not_counted_where_they_cannot_be_everybody(towns):
         (units[units["treatment"].notna() | (units["id"] % 2 == 0)], "implies about"),
     ):
         result = estimate_tte(towns.edges, table, **options)
-        assert result.estimate == pytest.approx(alone.estimate) and why in " ".join(result.notes)
+        assert result.estimate == pytest.approx(alone.estimate)
+        assert why in " ".join(result.notes)
 
 
 def test_everybody_s_weights_are_unbiased_over_enrolment_and_treatment():
@@ -177,9 +182,13 @@ def test_a_wide_interval_says_what_is_known_and_what_would_help(tmp_path):
     experiment = Experiment(towns.edges, towns.units(spillover=0), 0.5)
     result = experiment.report(tmp_path / "report.html")
     text, (noise,) = " ".join(str(result).split()), result.noise
-    assert "too uncertain" in text and "No check found a problem" not in text and not result.warnings
-    assert "the direct effect is" in text and "no spillover was detected" in text
-    assert noise["shared"] > 0.6 and noise["step"] == "--reduce-variance"
+    assert "too uncertain" in text
+    assert "No check found a problem" not in text
+    assert not result.warnings
+    assert "the direct effect is" in text
+    assert "no spillover was detected" in text
+    assert noise["shared"] > 0.6
+    assert noise["step"] == "--reduce-variance"
     assert result.std_error / experiment.tte(reduce_variance=True).std_error > 0.7 * noise["gain"] > 1.5
     assert "Where the noise comes from" in (tmp_path / "report.html").read_text(encoding="utf-8")
     (tmp_path / "result.json").write_text(result.to_json())
@@ -206,7 +215,8 @@ def test_the_sharp_test_finds_what_the_total_cannot_and_a_cap_helps_as_promised(
     experiment = Experiment(*skewed(0, -0.3), 0.5, covariates="before")
     result = experiment.diagnose(estimands=["tte", "spillover"])
     found = check_named(result, "spillover")
-    assert found.p_value < 1e-4 < 0.01 < result.rows[3].p_value and "lower" in found.message
+    assert found.p_value < 1e-4 < 0.01 < result.rows[3].p_value
+    assert "lower" in found.message
     assert result.noise[0]["step"] == "--cap 0.99"
     assert experiment.tte(cap=0.99).std_error < result.std_error / 1.2
 
@@ -221,9 +231,8 @@ def test_the_check_rejects_one_lift_for_all_where_each_friend_adds_to_a_heavy_us
     heavy, z = units["before"] > 4, units["treatment"].to_numpy()
     units["outcome"] += 30 * heavy * np.bincount(edges["dst"], z[edges["src"]], 6000)
     result = estimate_tte(edges, units, 0.5, covariates="before", reduce_variance=True)
-    assert check_named(result, "same-lift").status == "warn" and "See the check same-lift" in " ".join(
-        str(result).split()
-    )
+    assert check_named(result, "same-lift").status == "warn"
+    assert "See the check same-lift" in " ".join(str(result).split())
 
 
 def test_what_it_cannot_do_is_refused_or_said():
@@ -235,7 +244,8 @@ def test_what_it_cannot_do_is_refused_or_said():
     with pytest.raises(InputError, match=r'no value in column "room" \(for example id 3\)'):
         estimate_tte(edges, units.assign(room=units["room"].mask(units["id"] == 3)), **options, absorb="room")
     higher = estimate_tte(edges, units, **options, beta=2, reduce_variance=True, variance="robust")
-    assert "only the first-order terms" in higher.notes[0] and "uses `exposure`" in higher.notes[1]
+    assert "only the first-order terms" in higher.notes[0]
+    assert "uses `exposure`" in higher.notes[1]
     assert abs(higher.estimate - 2.5) < 3 * higher.std_error
 
 

@@ -64,7 +64,8 @@ def test_ties_that_the_test_made(world, tmp_path):
     dated.to_parquet(tmp_path / "edges.parquet", index=False)
     for table in (dated, tmp_path / "edges.csv", tmp_path / "edges.parquet"):
         said = estimate_tte(table, units, 0.5, checks=False).warnings[0]
-        assert "--edge-time made" in said and "--weight" not in said
+        assert "--edge-time made" in said
+        assert "--weight" not in said
     undated = estimate_tte(dated[["src", "dst"]], units, 0.5, covariates="before")
     assert "--edge-time" in check_named(undated, "covariate-balance").message
     assert covers(

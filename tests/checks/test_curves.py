@@ -26,7 +26,8 @@ def test_the_correction_has_mean_zero_for_any_first_order_outcome(p):
         * weight.values(Counted(np.array([z[hood].sum() for hood in hoods]), degree, p, z))
         for z, chance in assignments(np.full(8, p))
     ]
-    assert np.abs(np.sum(terms, axis=0)).max() < 1e-10 and np.abs(terms).max() > 1e-3
+    assert np.abs(np.sum(terms, axis=0)).max() < 1e-10
+    assert np.abs(terms).max() > 1e-3
 
 
 @pytest.mark.parametrize("shape", [np.sign, np.sqrt, np.square])
@@ -77,13 +78,15 @@ def test_a_failed_check_adds_the_row_that_curved_would_lead_with(stage):  # noqa
     options = {"outcome": ["outcome", "flat"], "by": "region"}
     told, curved = (estimate_tte(stage.edges, units, 0.5, curved=on, **options) for on in (False, True))
     added = [row for row in told.rows if row.estimator == "snipe-curved"]
-    assert told.rows[0].estimator == "snipe-adjusted" and told.rows[2] == added[0]
+    assert told.rows[0].estimator == "snipe-adjusted"
+    assert told.rows[2] == added[0]
     assert [(row.outcome, row.segment) for row in added] == [
         ("outcome", s) for s in (None, "east", "north", "south")
     ]
     assert (added[0].estimate, added[0].lift) == pytest.approx((curved.estimate, curved.rows[0].lift))
     assert added[0].std_error == pytest.approx(curved.std_error)
-    assert all(word in told.warnings[0] for word in ("slope", "--curved", "ramp")) and curved.warnings == []
+    assert all(word in told.warnings[0] for word in ("slope", "--curved", "ramp"))
+    assert curved.warnings == []
 
 
 def test_own_treatment_acting_with_the_neighbours_is_sent_to_order_two(stage):  # noqa: F811
@@ -91,7 +94,8 @@ def test_own_treatment_acting_with_the_neighbours_is_sent_to_order_two(stage):  
     units = stage.units(z, stage.base + 3 * z * (stage.others @ z) / stage.degree)
     assert "--beta 2" in check_named(estimate_tte(stage.edges, units, 0.25), "straightness").message
     mended = estimate_tte(stage.edges, units, 0.25, 2)
-    assert covers(mended, 3) and mended.warnings == []
+    assert covers(mended, 3)
+    assert mended.warnings == []
 
 
 def test_a_ramp_warns_only_of_a_curve_that_its_order_cannot_follow(stage):  # noqa: F811
@@ -102,9 +106,8 @@ def test_a_ramp_warns_only_of_a_curve_that_its_order_cannot_follow(stage):  # no
         for shape in ("straight", "cube")
     ]
     assert [warned(result) for result in results] == [set(), set()]
-    assert "slopes agree, so --beta 1" in " ".join(results[0].notes) and "novelty" in " ".join(
-        results[1].notes
-    )
+    assert "slopes agree, so --beta 1" in " ".join(results[0].notes)
+    assert "novelty" in " ".join(results[1].notes)
     units = ramp("cube", 4, stage).units
     lower = [estimate_tte(stage.edges, units, "share", beta, stage="week") for beta in (1, 2, 3)]
     assert ["Raise --beta" in " ".join(result.warnings) for result in lower] == [True, True, False]
@@ -119,8 +122,10 @@ def test_the_dose_picture_follows_the_true_curve_net_of_degree(stage):  # noqa: 
     result = estimate_tte(stage.edges, stage.units(z, 9 * stage.degree + 4 * z + 2 * share**2), 0.5)
     points = check_named(result, "straightness").details
     gaps = [point["mean"] - 2 * point["share"] ** 2 for point in points]
-    assert (points[0]["share"], points[-1]["share"]) == (0, 1) and np.ptp(gaps) < 0.05
-    assert sum(point["units"] for point in points) > 0.99 * stage.n and len(result.plot("dose").axes) == 1
+    assert (points[0]["share"], points[-1]["share"]) == (0, 1)
+    assert np.ptp(gaps) < 0.05
+    assert sum(point["units"] for point in points) > 0.99 * stage.n
+    assert len(result.plot("dose").axes) == 1
 
 
 def test_the_number_of_units_with_no_treated_friend_adds_no_error(stage):  # noqa: F811
@@ -138,8 +143,10 @@ def test_the_remedy_is_checked_too(stage):  # noqa: F811
         estimate_tte(stage.edges, stage.units(z, stage.outcome(z, shape)), 0.5, curved=True)
         for shape in ("saturating", "majority")
     )
-    assert smooth.warnings == [] and covers(smooth, stage.truth("saturating"))
-    assert warned(majority) == {"curve-fits"} and "step near 50%" in majority.warnings[0]
+    assert smooth.warnings == []
+    assert covers(smooth, stage.truth("saturating"))
+    assert warned(majority) == {"curve-fits"}
+    assert "step near 50%" in majority.warnings[0]
     share = stage.others @ z / stage.degree
     units = stage.units(z, stage.base + 20 * z * (share - 0.5) ** 2)
     assert "--beta 3" in check_named(estimate_tte(stage.edges, units, 0.5, curved=True), "curve-fits").message

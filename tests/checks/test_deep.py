@@ -66,7 +66,8 @@ def test_one_unit_with_a_huge_outcome(sound):
     edges, units = sound
     skewed = units.assign(outcome=units["outcome"].mask(units.index == 7, 1e4))
     check = check_named(Experiment(edges, skewed, 0.3).diagnose(), "influential-sources")
-    assert check.status == "warn" and int(check.details[0]["id"]) in {107, *edges["src"][edges["dst"] == 107]}
+    assert check.status == "warn"
+    assert int(check.details[0]["id"]) in {107, *edges["src"][edges["dst"] == 107]}
     assert any("A few sources" in warning for warning in estimate_tte(edges, skewed, 0.3).warnings)
 
 

@@ -52,25 +52,31 @@ def test_a_broken_world_is_named_and_mended(stage, world, check):
     trial = WORLDS[world](stage)
     typed = estimate_tte(stage.edges, trial.units, **trial.typed)
     message = check_named(typed, check).message
-    assert check in warned(typed) and trial.named in message and message in typed.warnings
-    assert str(typed).startswith("Warning: ") and abs(typed.estimate / trial.truth - 1) > 0.05
+    assert check in warned(typed)
+    assert trial.named in message
+    assert message in typed.warnings
+    assert str(typed).startswith("Warning: ")
+    assert abs(typed.estimate / trial.truth - 1) > 0.05
     if trial.remedy:
         mended = estimate_tte(stage.edges, trial.units, **trial.remedy)
-        assert covers(mended, trial.truth) and mended.warnings == []
+        assert covers(mended, trial.truth)
+        assert mended.warnings == []
 
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_a_sound_design_gets_no_warning(name):
     edges, units, options = designed(name, n=4000)
     result = estimate_tte(edges, units, covariates="before", by="region", **options)
-    assert result.warnings == [] and {check.name for check in result.diagnostics} >= NAMES
+    assert result.warnings == []
+    assert {check.name for check in result.diagnostics} >= NAMES
 
 
 def test_no_checks_changes_no_row_and_lists_nothing(stage):
     trial = WORLDS["wrong p"](stage)
     checked, unchecked = (estimate_tte(stage.edges, trial.units, 0.5, checks=on) for on in (True, False))
     assert (unchecked.diagnostics, unchecked.warnings) == ([], [])
-    assert unchecked.estimate == pytest.approx(checked.estimate) and "estimators-agree" in warned(checked)
+    assert unchecked.estimate == pytest.approx(checked.estimate)
+    assert "estimators-agree" in warned(checked)
     with pytest.raises(InputError, match="--no-checks"):
         Experiment(stage.edges, trial.units, 0.5).diagnose(checks=False)
 
@@ -110,7 +116,8 @@ def test_columns_that_treatment_moved_prove_nothing(stage):
 def test_a_column_that_cannot_be_read_refuses_nothing(stage, monkeypatch):
     monkeypatch.setattr("snipe_spark.inputs.survey._groups", None)
     result = estimate_tte(stage.edges, stage.units(stage.coins(), extra=1), 0.5)
-    assert check_named(result, "design-columns").status == "skipped" and result.std_error
+    assert check_named(result, "design-columns").status == "skipped"
+    assert result.std_error
 
 
 def test_the_share_is_checked_within_segments(stage):
@@ -128,7 +135,8 @@ def test_a_harmless_departure_does_not_warn_for_being_significant():
     units = pd.DataFrame({"id": np.arange(n), "treatment": z, "outcome": rng.normal(5, 1, n) + z})
     units["before"] = rng.normal(0, 1, n) + 0.012 * z
     result = estimate_tte(pd.DataFrame({"src": [1, 5], "dst": [0, 7]}), units, 0.5, covariates="before")
-    assert check_named(result, "covariate-balance").p_value < 1e-6 and result.warnings == []
+    assert check_named(result, "covariate-balance").p_value < 1e-6
+    assert result.warnings == []
 
 
 def test_missing_outcomes_get_both_rates_and_bounds_that_hold_the_truth(stage):

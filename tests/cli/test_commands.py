@@ -30,7 +30,8 @@ def test_json_and_the_output_folder_hold_the_same_result(snipe, tmp_path):
     status, out, _ = snipe(
         f"estimate {DATA} --p 0.3 --beta 2 --outcome outcome --outcome visits --json --output out"
     )
-    assert status == 0 and json.loads(out) == json.loads((tmp_path / "out/result.json").read_text())
+    assert status == 0
+    assert json.loads(out) == json.loads((tmp_path / "out/result.json").read_text())
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
         "report.html",
         "result.csv",
@@ -77,7 +78,9 @@ def test_a_flag_beats_the_config_file(snipe, tmp_path):
 )
 def test_a_refusal_is_a_message_and_leaves_no_output(snipe, tmp_path, flags):
     status, out, err = snipe(f"estimate {flags} --json --output out")
-    assert (status, out) == (2, "") and "error: " in err and "Traceback" not in err
+    assert (status, out) == (2, "")
+    assert "error: " in err
+    assert "Traceback" not in err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["edges.csv", "units.csv"]
 
 
@@ -97,9 +100,8 @@ def test_every_estimand_and_the_coefficients_are_reachable(snipe):
         f"estimate {DATA} --p chance {estimands} --denominator visits --rollout 0.5 --diagnose "
         "--coefficients c.csv"
     )
-    assert status == 0 and all(
-        word in out for word in ("order 1", "at 50%", "outcome / visits", "hajek", "a-a-test")
-    )
+    assert status == 0
+    assert all(word in out for word in ("order 1", "at 50%", "outcome / visits", "hajek", "a-a-test"))
     assert (
         len(pd.read_csv("c.csv").query("outcome == 'outcome'"))
         == 300 + estimate_tte(EDGES, UNITS, 0.3).data["edges"]
@@ -116,7 +118,8 @@ def test_plan_then_assign_then_estimate(snipe, tmp_path):
     )
     assert (tmp_path / "plan/plan.png").read_bytes().startswith(b"\x89PNG")
     assign = f"assign {DATA} --p 0.5 --salt a --max-cluster-size 3"
-    assert snipe(f"{assign} --output a.csv")[0] == 0 and snipe(assign)[1] == (tmp_path / "a.csv").read_text()
+    assert snipe(f"{assign} --output a.csv")[0] == 0
+    assert snipe(assign)[1] == (tmp_path / "a.csv").read_text()
     assert pd.read_csv("a.csv")["id"][0] == "'=100"
     assert "never overwritten" in snipe(f"{assign} --output a.csv")[2]
     assert (
@@ -147,7 +150,8 @@ def test_ctrl_c_ends_with_no_traceback_and_no_output(tmp_path):
     ) as run:
         assert "Simulat" in run.stderr.readline()
         run.send_signal(signal.SIGINT)
-        assert run.wait(60) == 130 and "Traceback" not in run.stderr.read()
+        assert run.wait(60) == 130
+        assert "Traceback" not in run.stderr.read()
     assert list(tmp_path.iterdir()) == []
 
 
@@ -174,8 +178,6 @@ def test_a_warning_fails_a_pipeline_that_asks_for_it_and_the_results_are_still_w
     assert snipe(f"estimate {DATA} --p 0.6")[0] == 0
     status, out, _ = snipe(f"estimate {DATA} --p 0.6 --fail-on-warning --output out")
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert (
-        status == 3
-        and out.startswith("Warning: ")
-        and page.index("implausible") < page.index('class="answer"')
-    )
+    assert status == 3
+    assert out.startswith("Warning: ")
+    assert page.index("implausible") < page.index('class="answer"')

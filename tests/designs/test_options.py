@@ -16,9 +16,12 @@ def test_every_option_works_and_blocks_change_nothing(name, use_blocks, tmp_path
     edges, units, options = designed(name)
     whole = Experiment(edges, units, **options).report(tmp_path / "report.html", **RICH)
     assert all(row.std_error for row in whole.rows if row.estimand == "tte")
-    assert {row.segment for row in whole.rows} == {None, "north", "south"} and whole.rows[0].lift
+    assert {row.segment for row in whole.rows} == {None, "north", "south"}
+    assert whole.rows[0].lift
     (tmp_path / "result.json").write_text(whole.to_json())
-    assert Result.load(tmp_path) == whole and whole.plot().axes and whole.plot("dose").axes
+    assert Result.load(tmp_path) == whole
+    assert whole.plot().axes
+    assert whole.plot("dose").axes
     use_blocks(5)
     settings = json.loads(whole.to_json())["settings"]
     assert_same(Experiment(edges, units[::-1], **settings).diagnose(), whole)
@@ -29,7 +32,8 @@ def test_large_strata_are_cut_into_parts_without_moving_the_plain_estimate(monke
     whole = estimate_tte(edges, units, strata="region", adjust=False)
     monkeypatch.setattr("snipe_spark.designs.strata.PART_SOURCES", 70)
     parts = estimate_tte(edges, units, strata="region", adjust=False)
-    assert parts.estimate == pytest.approx(whole.estimate) and parts.std_error != whole.std_error
+    assert parts.estimate == pytest.approx(whole.estimate)
+    assert parts.std_error != whole.std_error
     assert parts.std_error == pytest.approx(whole.std_error, rel=0.05)
     use_blocks(4)
     assert_same(estimate_tte(edges, units, strata="region", adjust=False), parts)
@@ -81,7 +85,8 @@ def test_blank_treatments_in_a_slice_are_outside_the_test():
     others = pd.DataFrame({"id": sorted(set(range(600)) - set(units["id"]))})
     result = estimate_tte(edges, pd.concat([units, others]), **options)
     assert_same(result, estimate_tte(edges, units, **options))
-    assert f"{len(others)} rows with no treatment" in result.notes[0] and "at random" in result.notes[0]
+    assert f"{len(others)} rows with no treatment" in result.notes[0]
+    assert "at random" in result.notes[0]
 
 
 def test_arms_follow_the_order_given_and_are_corrected():
@@ -104,7 +109,8 @@ def test_a_ramp_gives_each_stage_its_own_slope():
     edges, units, options = designed("ramp")
     result = estimate_tte(edges, units, **options)
     slopes = [row for row in result.rows if (row.estimand, row.estimator) == ("slope", "snipe-adjusted")]
-    assert result.settings["beta"] == 3 and [row.stage for row in slopes] == ["0", "1", "2"]
+    assert result.settings["beta"] == 3
+    assert [row.stage for row in slopes] == ["0", "1", "2"]
     for row in slopes:
         alone = estimate_tte(edges, units[units["week"] == int(row.stage)], row.rollout)
         assert (row.estimate, row.std_error) == pytest.approx((alone.estimate, alone.std_error))
@@ -119,7 +125,8 @@ def test_units_that_are_absent_from_a_stage_do_not_shrink_the_spillover():
         for table in (units, units[(units["week"] == 0) | (units["f"] < 0.64)])
     )
     assert abs(thinned.estimate - whole.estimate) < 2.5 * thinned.std_error < 0.25 * whole.estimate
-    assert "absent at random" in " ".join(thinned.notes) and thinned.warnings == []
+    assert "absent at random" in " ".join(thinned.notes)
+    assert thinned.warnings == []
 
 
 def test_a_unit_that_leaves_treatment_is_reported_and_a_full_launch_adds_nothing():
@@ -188,7 +195,10 @@ def test_lift_has_the_sign_of_the_effect_and_is_null_on_no_baseline():
         estimate_tte(edges, units.assign(outcome=units["outcome"] - drop), 0.5).rows[0] for drop in (0, 20)
     )
     baseline = up.estimate / up.lift
-    assert below_zero.lift == pytest.approx(up.estimate / (20 - baseline)) and below_zero.lift_ci_lower > 0
+    assert below_zero.lift == pytest.approx(up.estimate / (20 - baseline))
+    assert below_zero.lift_ci_lower > 0
     none = estimate_tte(edges, units.assign(outcome=units["outcome"] - baseline), 0.5)
-    assert none.rows[0].lift is None and "cannot be told from zero" in none.rows[0].note
-    assert none.warnings == [] and "95% interval" in str(none)
+    assert none.rows[0].lift is None
+    assert "cannot be told from zero" in none.rows[0].note
+    assert none.warnings == []
+    assert "95% interval" in str(none)

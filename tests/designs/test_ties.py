@@ -68,7 +68,8 @@ def test_bands_and_weighted_exposure_are_their_definitions():
     ties, result = summed(edges), estimate_tte(edges, units, adjust=False, **options)
     bands = plain(result, "band")
     starts = [float(row.band.split()[0]) for row in bands]
-    assert len(bands) == 4 and starts[0] == 1
+    assert len(bands) == 4
+    assert starts[0] == 1
     for row, low, high in zip(bands, starts, [*starts[1:], np.inf], strict=True):
         assert row.estimate == pytest.approx(
             part(ties[ties["w"].between(low, high, inclusive="left")], units)
@@ -79,9 +80,8 @@ def test_bands_and_weighted_exposure_are_their_definitions():
     assert exposure.estimate == pytest.approx(
         part(own, units) + part(ties, units, ties["w"] * by_unit["w"] / by_unit["squares"])
     )
-    assert result.rows[0].estimator == "snipe" and result.estimate == pytest.approx(
-        part(own, units) + part(ties, units)
-    )
+    assert result.rows[0].estimator == "snipe"
+    assert result.estimate == pytest.approx(part(own, units) + part(ties, units))
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -89,7 +89,8 @@ def test_weights_go_with_every_design_and_blocks_change_nothing(name, use_blocks
     edges, units, options = weighted(name)
     options |= {"strongest": 3, "cap": 0.98}
     whole = Experiment(edges, units, **options).report(tmp_path / "report.html", **RICH)
-    assert plain(whole, "dropped-ties")[0].std_error and "changes the estimand" in " ".join(whole.notes)
+    assert plain(whole, "dropped-ties")[0].std_error
+    assert "changes the estimand" in " ".join(whole.notes)
     if "cluster" not in options:
         split = estimate_tte(edges, units, estimands=["tte", "spillover"], **options)
         for estimator in ("snipe-adjusted", "snipe"):
@@ -155,7 +156,8 @@ def test_two_hops_is_unbiased_and_follows_only_the_kept_ties():
             edges, units, 0.3, hops=2, weight="w", min_weight=5, adjust=False, missing_outcome="exclude"
         )
         total += chance * result.estimate
-    assert total == pytest.approx(effects.sum() / 6) and result.data["edges"] == np.count_nonzero(effects)
+    assert total == pytest.approx(effects.sum() / 6)
+    assert result.data["edges"] == np.count_nonzero(effects)
 
 
 def test_the_two_hop_statistic_is_its_literal_definition():
@@ -186,14 +188,17 @@ def test_effects_from_two_hops_away_are_noticed_even_in_a_sample(stage, monkeypa
     monkeypatch.setattr("snipe_spark.analysis.feedback.PATHS", 100_000)
     trial = two_hops(stage)
     result = estimate_tte(stage.edges, trial.units, 0.5)
-    assert warned(result) == {"two-hops", "cascade"} and "--hops 2" in result.warnings[1]
+    assert warned(result) == {"two-hops", "cascade"}
+    assert "--hops 2" in result.warnings[1]
 
 
 def test_weak_ties_that_carry_much_are_noticed(stage):
     idle, busy = idle_ties(0, stage), idle_ties(3, stage)
     quiet, told = (estimate_tte(trial.edges, trial.units, **idle.remedy) for trial in (idle, busy))
-    assert quiet.warnings == [] and abs(quiet.estimate - idle.truth) < 3 * quiet.std_error
-    assert "weak-ties" in warned(told) and "--strongest" in check_named(told, "weak-ties").message
+    assert quiet.warnings == []
+    assert abs(quiet.estimate - idle.truth) < 3 * quiet.std_error
+    assert "weak-ties" in warned(told)
+    assert "--strongest" in check_named(told, "weak-ties").message
 
 
 def test_plan_prunes_idle_ties(stage):
@@ -201,7 +206,8 @@ def test_plan_prunes_idle_ties(stage):
     found = plan(
         edges.assign(messages=edges["messages"] ** 3), weight="messages", p=0.5, beta=1, max_cluster_size=1
     )
-    assert found.recommended.strongest == 3 and "--strongest 3" in found.recommendation
+    assert found.recommended.strongest == 3
+    assert "--strongest 3" in found.recommendation
     assert found.recommended.expected_error == min(
         design.expected_error for design in found.designs if design.design == "unit"
     )
@@ -210,7 +216,8 @@ def test_plan_prunes_idle_ties(stage):
 def test_weighted_exposure_is_compared_with_snipe_and_endangers_only_itself(stage):
     edges, z = stage.edges.assign(w=np.where(stage.edges["src"] % 3, 1, 30)), stage.coins()
     result = estimate_tte(edges, stage.units(z), 0.5, weight="w")
-    assert warned(result) == {"weighted-exposure"} and result.warnings == []
+    assert warned(result) == {"weighted-exposure"}
+    assert result.warnings == []
     share = np.bincount(edges["dst"], edges["w"] * z[edges["src"]]) / np.bincount(edges["dst"], edges["w"])
     assert warned(estimate_tte(edges, stage.units(z, stage.base + 2 * share), 0.5, weight="w")) == set()
 

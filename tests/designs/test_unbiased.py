@@ -64,7 +64,8 @@ def test_matched_pairs_leave_out_exactly_the_edges_between_partners():
         )
         found.append(estimate_tte(edge_table(hoods), units, strata="s", adjust=False))
     assert np.mean([r.estimate for r in found]) == pytest.approx((effects.sum() - effects[0, :2].sum()) / 6)
-    assert found[0].data["unidentified_edges"] == 2 and "2 of 14 edges" in " ".join(found[0].warnings)
+    assert found[0].data["unidentified_edges"] == 2
+    assert "2 of 14 edges" in " ".join(found[0].warnings)
 
 
 def test_the_score_variance_of_strata_is_exact_when_treatment_does_nothing():

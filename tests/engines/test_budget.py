@@ -96,8 +96,7 @@ def test_many_blocks_take_the_linear_path_and_say_so(use_blocks, monkeypatch):
     assert estimate_tte(edges, units, 0.3, **options).rows[0] == robust.rows[0]
     use_blocks(20)
     chosen = estimate_tte(edges, units, 0.3, **options)
-    assert chosen.rows[0].variance_method == "exposure" and chosen.std_error == pytest.approx(
-        linear.std_error
-    )
+    assert chosen.rows[0].variance_method == "exposure"
+    assert chosen.std_error == pytest.approx(linear.std_error)
     assert any("20 blocks" in warning and "--variance robust" in warning for warning in chosen.warnings)
     assert_same(estimate_tte(edges, units, 0.3, variance="robust", **options), robust)

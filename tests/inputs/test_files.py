@@ -170,7 +170,8 @@ def test_a_label_typed_in_two_ways_is_pointed_out():
     )
     assert "both 'SOUTH' and 'south'" in result.warnings[0]
     row = result.rows[3]
-    assert (row.segment, row.estimate) == ("SOUTH", None) and "too few" in row.note
+    assert (row.segment, row.estimate) == ("SOUTH", None)
+    assert "too few" in row.note
 
 
 def test_ids_that_excel_has_rounded(tmp_path):
@@ -231,7 +232,8 @@ def test_random_tables_in_random_dialects_read_back_unchanged(
 def test_random_numbers_in_random_styles(cents, marks):
     text = [f"{value / 100:,.2f}".translate(str.maketrans(",.", marks)) for value in cents]
     values, unreadable = numbers(pa.chunked_array([text]), "point" if marks[1] == "." else "comma")
-    assert list(values) == [value / 100 for value in cents] and not unreadable.any()
+    assert list(values) == [value / 100 for value in cents]
+    assert not unreadable.any()
 
 
 @given(st.integers(30, 400), st.sampled_from(["\n", "\r\n"]))

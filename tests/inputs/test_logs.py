@@ -28,7 +28,8 @@ def test_three_logs_give_what_tables_by_hand_give(shop, use_blocks, tmp_path):
         ]
         for each in (result, expected)
     ]
-    assert np.array(totals[0]) == pytest.approx(np.array(totals[1]), rel=1e-9) and result.warnings == []
+    assert np.array(totals[0]) == pytest.approx(np.array(totals[1]), rel=1e-9)
+    assert result.warnings == []
     assert [row.outcome for row in result.rows[:9:3]] == list(METRICS)
     per_user = result.rows[-3]
     assert per_user.estimand == "per-exposed"
@@ -173,11 +174,11 @@ def test_exposures_work_with_each_design(name, reduced, use_blocks):
     options |= {"exposures": pd.concat([log, log[::3]]), "reduce_variance": reduced}
     result = estimate_tte(edges, everybody, **options)
     assert abs(result.estimate - (2.5 if "slice" in name else 2.5 * 2 / 3)) < 3 * result.std_error < 1.3
-    assert result.warnings == [] and check_named(result, "exposure-by-arm").status == "pass"
+    assert result.warnings == []
+    assert check_named(result, "exposure-by-arm").status == "pass"
     per_user = next(row for row in result.rows if row.estimand == "per-exposed")
-    assert abs(per_user.estimate - 2.5) < 3 * per_user.std_error and (
-        "arms" not in name or options["p"] == ARMS
-    )
+    assert abs(per_user.estimate - 2.5) < 3 * per_user.std_error
+    assert "arms" not in name or options["p"] == ARMS
     use_blocks(3)
     assert_same(estimate_tte(edges, everybody, **options), result)
 
@@ -217,10 +218,9 @@ def test_looks_widen_the_intervals_and_the_report_goes_day_by_day(shop, tmp_path
         )
         days = experiment._by_day(experiment._chosen(None, None, {"looks": 14}))
     assert (often.ci_lower, often.rows[2].ci_upper) == pytest.approx((once.ci_lower, once.rows[2].ci_upper))
-    assert often.p_value == pytest.approx(min(1, 14 * once.p_value)) and often.settings["confidence"] == 0.95
+    assert often.p_value == pytest.approx(min(1, 14 * once.p_value))
+    assert often.settings["confidence"] == 0.95
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("Day by day") == 3
-    assert (
-        len(days) == 3 * 14
-        and days[13].stage == "2026-03-16"
-        and days[13].estimate == pytest.approx(often.estimate)
-    )
+    assert len(days) == 3 * 14
+    assert days[13].stage == "2026-03-16"
+    assert days[13].estimate == pytest.approx(often.estimate)

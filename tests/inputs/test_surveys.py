@@ -58,7 +58,8 @@ def test_a_code_means_no_value(written, code, tmp_path):
 def test_a_spike_at_a_usual_code_warns(column, code):
     units = UNITS.assign(**{column: UNITS[column].mask(GONE, code)})
     said = " ".join(estimate_tte(EDGES, units, 0.3, covariates="before").warnings)
-    assert f'"{column}" has the value {code}' in said and f"--missing-value={code}" in said
+    assert f'"{column}" has the value {code}' in said
+    assert f"--missing-value={code}" in said
 
 
 @pytest.mark.parametrize("values", [np.arange(200) % 101, np.arange(200) % 3 - 1, np.arange(200) % 2 * 2 - 1])

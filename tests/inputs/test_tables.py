@@ -23,7 +23,8 @@ def test_weights_come_back_as_the_kind_of_table_that_came_in(convert):
     experiment = Experiment(convert(EDGES), convert(UNITS), 0.3)
     weights = experiment.weights()
     assert_same(experiment.tte(), CLEAN)
-    assert type(weights) is type(convert(UNITS)) and np.array_equal(weights["id"], UNITS["id"])
+    assert type(weights) is type(convert(UNITS))
+    assert np.array_equal(weights["id"], UNITS["id"])
 
 
 def retyped(column, kind):

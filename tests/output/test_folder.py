@@ -38,7 +38,8 @@ def test_an_earlier_output_is_replaced_only_when_asked(tmp_path, monkeypatch, ca
         write(out, 2)
     assert contents(out) == files(1)
     write(out, 3, overwrite=True)
-    assert contents(out) == files(3) and list(out.parent.iterdir()) == [out]
+    assert contents(out) == files(3)
+    assert list(out.parent.iterdir()) == [out]
 
 
 @pytest.mark.parametrize("theirs", ["notes.txt", "a.json"])
@@ -88,4 +89,5 @@ def test_runs_at_once_leave_one_whole_output(tmp_path, overwrite):
         ]
     winners = [k for k, error in enumerate(errors) if error is None]
     assert all(error is None or isinstance(error, InputError) for error in errors)
-    assert contents(tmp_path / "out") in map(files, winners) and (overwrite or len(winners) == 1)
+    assert contents(tmp_path / "out") in map(files, winners)
+    assert overwrite or len(winners) == 1

@@ -30,14 +30,16 @@ def test_report_in_chromium(report, width):
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: errors.append(message.text))
         page.goto(report.as_uri())
-        assert requests == [report.as_uri()] and errors == []
+        assert requests == [report.as_uri()]
+        assert errors == []
         assert page.locator("script, img").count() == 0
         assert (
             page.locator(".answer")
             .inner_text()
             .startswith('Treating everyone instead of no one would raise "<script>"')
         )
-        assert page.locator("figure svg").count() == 6 and page.locator(".checks .status").count() >= 7
+        assert page.locator("figure svg").count() == 6
+        assert page.locator(".checks .status").count() >= 7
         assert set(HOSTILE) <= set(page.locator("svg text").all_text_contents())
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert min(label.bounding_box()["height"] for label in page.locator("svg text").all()) >= 9
@@ -51,4 +53,5 @@ def test_a_report_replaces_only_a_report(report, tmp_path):
     assert mine.read_text() == "mine"
     shutil.copy(report, mine)
     experiment.report(mine)
-    assert "&lt;script" not in mine.read_text(encoding="utf-8") and list(tmp_path.iterdir()) == [mine]
+    assert "&lt;script" not in mine.read_text(encoding="utf-8")
+    assert list(tmp_path.iterdir()) == [mine]

@@ -24,7 +24,8 @@ def test_a_saved_result_loads_back(tmp_path):
     result = Experiment(*rich_case(True), "chance").diagnose(**EVERYTHING)
     (tmp_path / "result.json").write_text(result.to_json())
     assert Result.load(tmp_path) == result
-    assert len(result.to_pandas()) == len(result.rows) and len(result.plot().axes) == 4
+    assert len(result.to_pandas()) == len(result.rows)
+    assert len(result.plot().axes) == 4
 
 
 @pytest.mark.parametrize(
@@ -59,5 +60,6 @@ def test_users_text_stays_text():
     )
     result = estimate_tte(edges, units, 0.3, outcome="=1+1", by="region")
     assert {row["outcome"] for row in csv.DictReader(io.StringIO(result_csv(result).decode()))} == {"'=1+1"}
-    assert "<script>" not in result._repr_html_() and "&lt;script&gt;" in result._repr_html_()
+    assert "<script>" not in result._repr_html_()
+    assert "&lt;script&gt;" in result._repr_html_()
     assert "[bold]\\x1b[31m" in str(result)

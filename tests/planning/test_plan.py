@@ -44,21 +44,21 @@ def test_without_an_outcome_effects_are_in_standard_deviations():
     assert found.designs[0].std_error == pytest.approx(error)
     assert found.designs[0].detectable_effect == pytest.approx(2.8016 * error, rel=1e-4)
     assert found.designs[0].power == pytest.approx(stats.norm.sf(1.96 - 0.2 / error), abs=1e-3)
-    assert (
-        "standard deviations" in found.recommendation
-        and json.loads(found.to_json())["designs"][0]["p"] == 0.5
-    )
+    assert "standard deviations" in found.recommendation
+    assert json.loads(found.to_json())["designs"][0]["p"] == 0.5
 
 
 def test_communities_are_randomised_by_cluster():
     found = plan(nx.ring_of_cliques(300, 10))
     assert (found.recommended.design, found.recommended.p) == ("cluster", 0.5)
-    assert len(found.plot().axes[0].lines) == 5 and len(found.to_pandas()) == 20
+    assert len(found.plot().axes[0].lines) == 5
+    assert len(found.to_pandas()) == 20
 
 
 def test_a_dense_graph_is_called_too_dense():
     found = plan(nx.gnp_random_graph(300, 0.5, seed=0))
-    assert found.recommended is None and "too dense" in found.recommendation
+    assert found.recommended is None
+    assert "too dense" in found.recommendation
 
 
 def test_blocks_change_nothing(use_blocks):
@@ -102,5 +102,8 @@ def test_a_better_ramp_is_recommended_within_the_highest_share():
     edges, _ = random_case(n=50_000)
     found = plan(edges, ramp="0.01,0.05,0.25,0.5", max_share=0.9, max_cluster_size=1)
     given, better = found.designs[:2]
-    assert given.ramp == [0.01, 0.05, 0.25, 0.5] and found.recommended == better
-    assert max(better.ramp) <= 0.9 and better.std_error < given.std_error / 2 and "stages of" in str(found)
+    assert given.ramp == [0.01, 0.05, 0.25, 0.5]
+    assert found.recommended == better
+    assert max(better.ramp) <= 0.9
+    assert better.std_error < given.std_error / 2
+    assert "stages of" in str(found)

@@ -62,7 +62,8 @@ def test_quick_reproduction_agrees_with_the_paper(tmp_path, capsys):
     assert main(["reproduce", "--quick", "--json", "--output", str(tmp_path / "r")]) == 0
     found = json.loads(capsys.readouterr().out)
     table, figures = pd.DataFrame(found["table"]), pd.DataFrame(found["figures"])
-    assert len(table) == 28 and (table["variance"] / table["published_variance"]).between(0.5, 2).all()
+    assert len(table) == 28
+    assert (table["variance"] / table["published_variance"]).between(0.5, 2).all()
     assert (table["adjusted_variance"] < table["variance"]).all()
     errors = (
         (figures["bias"] / figures["deviation"] * np.sqrt(figures["draws"]))

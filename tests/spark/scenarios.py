@@ -98,7 +98,8 @@ def _with_kills(spark, folder, design, options, moments):
     log.removeHandler(saboteur)
     assert_same(result, expected)
     assert str(result) == str(expected)
-    assert not waiting and not any(killer.is_alive() for killer in killers), (waiting, killers)
+    assert not waiting, (waiting, killers)
+    assert not any(killer.is_alive() for killer in killers), (waiting, killers)
 
 
 def interrupted(folder, address):
@@ -118,7 +119,8 @@ def interrupted(folder, address):
                 time.sleep(0.01)
             run.send_signal(signal.SIGINT)
         time.sleep(3)
-        assert run.returncode == 130 and [entry.name for entry in scratch.iterdir()] == ["mine"]
+        assert run.returncode == 130
+        assert [entry.name for entry in scratch.iterdir()] == ["mine"]
         assert not spark.catalog.listTables("spare")
 
 
@@ -194,10 +196,10 @@ def notebook(folder, address):
     expected = Experiment(edges, units, 0.3).diagnose(covariates="before", by="region")
     assert_same(names["result"], expected)
     assert list(shown[0]["check"]) == [check.name for check in expected.diagnostics]
-    assert shown[1].count() == len(expected.rows) and len(spark.catalog.listTables()) == 3
-    assert spark.table("findings").count() == len(expected.rows) and "<svg" in (
-        folder / "report.html"
-    ).read_text(encoding="utf-8")
+    assert shown[1].count() == len(expected.rows)
+    assert len(spark.catalog.listTables()) == 3
+    assert spark.table("findings").count() == len(expected.rows)
+    assert "<svg" in (folder / "report.html").read_text(encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -39,7 +39,9 @@ def test_engines_agree_on_everything_and_the_session_is_left_as_found(spark, var
         weights = experiment.weights(beta).toPandas()
         assert cached(spark) - held
     assert_same(result, expected)
-    assert result.warnings == expected.warnings and state(spark) == before and cached(spark) <= held
+    assert result.warnings == expected.warnings
+    assert state(spark) == before
+    assert cached(spark) <= held
     pd.testing.assert_frame_equal(weights.sort_values("id", ignore_index=True), local.weights(beta))
 
 
@@ -51,7 +53,8 @@ def test_refusals_are_word_for_word_the_same(spark, name):
         with pytest.raises(InputError) as refusal:
             estimate_tte(*tables, **options)
         messages.append(str(refusal.value))
-    assert messages[0] == messages[1] and cached(spark) <= held
+    assert messages[0] == messages[1]
+    assert cached(spark) <= held
 
 
 def test_cluster_and_two_sided_designs_and_coefficients(spark):
@@ -185,9 +188,8 @@ def test_items_far_larger_than_a_batch_of_rows(spark):
     sent = engine.dataset(items).flat_map(lambda item: [(0, item), (1, item[::-1])])
     found = engine.shuffle([sent], 2).pin().total(lambda group: {group[0]: np.concatenate(group[1])})
     engine.close()
-    assert (
-        np.array_equal(np.sort(found[0]), np.sort(np.concatenate(items))) and found[1].sum() == found[0].sum()
-    )
+    assert np.array_equal(np.sort(found[0]), np.sort(np.concatenate(items)))
+    assert found[1].sum() == found[0].sum()
 
 
 def test_engines_agree_on_the_reduced_estimator(spark):

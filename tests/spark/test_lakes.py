@@ -71,7 +71,8 @@ def test_the_engines_give_the_same_result_or_the_same_refusal(spark, tmp_path, s
             except InputError as error:
                 found.append(str(error))
     if seed == 5:
-        assert found[0] == found[1] and "no value" in found[0]
+        assert found[0] == found[1]
+        assert "no value" in found[0]
     else:
         assert_same(*found)
         assert {row.segment for row in found[1].rows} == {None, "007", "7", "2026-01-01", "(missing)"}

@@ -55,8 +55,11 @@ def test_graphframes_finds_clusters_within_the_cap(spark, monkeypatch):
     spark.conf.set("spark.snipe.blockEdges", 500)
     found = assign(p=0.5, salt="s", edges=frame(spark, edges), max_cluster_size=6).toPandas()
     groups = found.assign(clique=(found["id"].astype(int) // 6).clip(upper=12)).groupby("cluster")
-    assert len(found) == 90 and groups.size().max() == 6 and 15 <= groups.ngroups <= 20
-    assert (groups["treatment"].nunique() == 1).all() and (groups["clique"].nunique() == 1).mean() > 0.7
+    assert len(found) == 90
+    assert groups.size().max() == 6
+    assert 15 <= groups.ngroups <= 20
+    assert (groups["treatment"].nunique() == 1).all()
+    assert (groups["clique"].nunique() == 1).mean() > 0.7
 
 
 def test_a_small_graph_has_the_same_clusters_on_both_engines(spark):

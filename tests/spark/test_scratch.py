@@ -53,7 +53,8 @@ def test_scratch_gives_the_same_result_and_is_left_as_found(spark, place):
         assert listed() == held != ["mine"]
     spark.conf.unset("spark.sql.files.maxPartitionBytes")
     assert_same(result, estimate_tte(edges, units, 0.3, **QUICK))
-    assert listed() == ["mine"] and not persist.called
+    assert listed() == ["mine"]
+    assert not persist.called
     with pytest.raises(InputError, match="same value"):
         estimate_tte(edges, units.assign(id=units["id"] // 2), 0.3, scratch=name)
     assert listed() == ["mine"]
@@ -102,14 +103,16 @@ def test_runs_are_appended_to_the_output_table(spark, tmp_path):
     edges.to_csv(tmp_path / "e.csv", index=False)
     units.to_csv(tmp_path / "u.csv", index=False)
     words = f"estimate --edges {tmp_path}/e.csv --units {tmp_path}/u.csv --p 0.3 --output-table runs"
-    assert main([*words.split(), "--outcome", "absent"]) == 2 and main(words.split()) == 0
+    assert main([*words.split(), "--outcome", "absent"]) == 2
+    assert main(words.split()) == 0
     rows = spark.table("runs").orderBy("run_at", "position").collect()
     spark.sql("DROP TABLE runs")
     earlier, later = rows[: len(first.rows)], rows[len(first.rows) :]
     assert [(row.segment, row.estimator, row.estimate) for row in earlier] == [
         (row.segment, row.estimator, row.estimate) for row in first.rows
     ]
-    assert len({row.run_id for row in rows}) == 2 and [row.position for row in later] == [0, 1, 2]
+    assert len({row.run_id for row in rows}) == 2
+    assert [row.position for row in later] == [0, 1, 2]
     assert json.loads(rows[0].settings) == first.settings
     assert "treated-share" in {check["name"] for check in json.loads(later[0].checks)}
     assert timedelta(0) < datetime.now() - rows[0].run_at < timedelta(minutes=30)

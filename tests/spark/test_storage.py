@@ -88,14 +88,14 @@ def test_input_and_output_on_another_file_system(spark, mounted):
         "estimate --edges viewfs://test/data/edges --units viewfs://test/data/units --p 0.3 --by region "
         "--variance score --output viewfs://test/data/out"
     )
-    assert main(line.split()) == 0 and main(line.split()) == 2
+    assert main(line.split()) == 0
+    assert main(line.split()) == 2
     assert Result.load(mounted / "out").rows[0].estimate == pytest.approx(CLEAN.estimate)
     assert_same(estimate_tte(mounted / "edges", mounted / "units", 0.3, by="region", variance="score"), CLEAN)
     names = ["result.json", "result.csv", "report.html"]
     Folder("viewfs://test/data/out", names, True).write({"result.json": b"new"})
-    assert [path.read_bytes() for path in (mounted / "out").glob("[!.]*")] == [b"new"] and not list(
-        mounted.glob(".out*")
-    )
+    assert [path.read_bytes() for path in (mounted / "out").glob("[!.]*")] == [b"new"]
+    assert not list(mounted.glob(".out*"))
 
 
 def test_simulate_makes_the_same_data_on_both_engines(spark, tmp_path):

@@ -26,7 +26,8 @@ def are_counts(
     first: list[str], claimed: tuple[int, int], rest: Iterable[pa.Table], dialect: Dialect, path: str
 ) -> bool:
     """Whether the `first` row counts the `rest`. Refuses a row that could be either."""
-    (nodes, edges), (rows, distinct, largest) = claimed, _facts(rest, *claimed)
+    nodes, edges = claimed
+    rows, distinct, largest = _facts(rest, *claimed)
     counts_rows = edges in (rows, 2 * rows, rows / 2)  # an undirected edge may be listed once or twice
     cannot_be_edge = edges > largest + 1 or len(first) != len(dialect.names) or not dialect.comments
     exact = (nodes, edges) == (distinct, rows) and rows >= _NO_COINCIDENCE
@@ -45,7 +46,9 @@ def are_counts(
 
 def _facts(tables: Iterable[pa.Table], nodes: int, edges: int) -> tuple[int, int, float]:
     """Rows, distinct ids and the largest id. Gives up once they outnumber what is claimed."""
-    count, seen, largest = 0, pa.array([], pa.string()), 0.0
+    count = 0
+    seen = pa.array([], pa.string())
+    largest = 0.0
     for rows in tables:
         count += len(rows)
         ends = pa.chunked_array([*rows.column(0).chunks, *rows.column(1).chunks], pa.string())

@@ -23,7 +23,8 @@ ERROR_CELL = (
 ATTRIBUTES = r"[ \t,;]\{.*\}[ \t]*$"  # NetworkX ends each edge with a dict
 _DELIMITERS = ("\x01", "\t", ";", "|", ",", SPACES)
 _SEARCHED_LINES = 200
-_OPENS, _CLOSES = r"(?<![^,;|\t\x01\n])", r"(?![^,;|\t\x01\n])"
+_OPENS = r"(?<![^,;|\t\x01\n])"
+_CLOSES = r"(?![^,;|\t\x01\n])"
 _ESCAPED = re.compile(rf'{_OPENS}"[^"\\]*(?:\\.[^"\\]*)*"{_CLOSES}', re.DOTALL)
 _EITHER_QUOTING = re.compile(rf'{_OPENS}"[^"]*(?:""[^"]*)*"{_CLOSES}|({_ESCAPED.pattern})', re.DOTALL)
 
@@ -96,7 +97,8 @@ def sniff(sample: str, path: str, request: Request) -> Dialect | None:
         return sniff(plain, path, request)
     delimiters: Sequence[str] = _DELIMITERS["\x01" not in sample :]
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', filled[0][1], re.IGNORECASE):
-        delimiters, filled = [declared[1]], filled[1:]
+        delimiters = [declared[1]]
+        filled = filled[1:]
     head = filled[:_SEARCHED_LINES]
     dialect = _with_header(head, delimiters, path, request) or _without_header(
         head, delimiters, path, request
@@ -232,7 +234,8 @@ def _without_header(
 
     delimiter = max(delimiters, key=fitness)
     rows = [cells(line, delimiter) for _, line in uncommented]
-    width, numeric = _usual_width(rows), fitness(delimiter)[0]
+    width = _usual_width(rows)
+    numeric = fitness(delimiter)[0]
     start = next(i for i, row in enumerate(rows) if (_numeric(row) if numeric else len(row) == width))
     if request.label != "edges":  # the missing column is then reported beside the names that are there
         start = next(i for i, row in enumerate(rows) if len(row) == width)

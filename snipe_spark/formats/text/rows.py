@@ -88,7 +88,8 @@ def _skip_counts(
 
 def read_text(file: File, request: Request, dialect: Dialect) -> Iterator[pa.Table]:
     """The rows of the lines that start within the file's span. An unsplittable file is all in its first."""
-    past_header, count = _past_header(file), 0
+    past_header = _past_header(file)
+    count = 0
     if past_header and not dialect.splittable:
         return
     with opened(file, request.wanted) as (stream, _):
@@ -129,7 +130,8 @@ def _json_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
 
 
 def _delimited_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
-    text, names = _normalised(text, dialect), [f"c{index}" for index in range(len(dialect.names))]
+    text = _normalised(text, dialect)
+    names = [f"c{index}" for index in range(len(dialect.names))]
     ragged: list[arrow_csv.InvalidRow] = []
 
     def on_ragged(row: arrow_csv.InvalidRow) -> str:
@@ -193,7 +195,8 @@ def _normalised(text: bytes, dialect: Dialect) -> bytes:
 def _refuse_open_quotes(text: bytes, delimiter: str, path: str) -> None:
     """Arrow lets a quote that is never closed swallow the rows after it."""
     lines = text.decode().split("\n")
-    reader, start = csv.reader((line + "\n" for line in lines), delimiter=delimiter, strict=True), 0
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, strict=True)
+    start = 0
     try:
         for _ in reader:
             start = reader.line_num

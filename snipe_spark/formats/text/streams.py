@@ -99,7 +99,8 @@ def refuse_unpacking_past(path: str, limit: int, remedy: str) -> None:
         if magic.startswith(b"PK\x03\x04"):
             size = sum(member.file_size for member in zipfile.ZipFile(raw).infolist())
         elif (stream := _unpacked(raw, magic, path, ())[0]) is not raw:
-            packed, size = size, 0
+            packed = size
+            size = 0
             while size <= limit and (count := len(stream.read(CHUNK_BYTES))):
                 size += count
                 if size > 4 * CHUNK_BYTES and size / raw.tell() * packed > 1.5 * limit:
@@ -132,7 +133,9 @@ def chunks(
             following = stream.read(size)
             text = rest + (decoder.decode(data, not following).encode() if decoder else data)
             cut = _last_line_end(text) if following else len(text)
-            text, rest, data = text[:cut], text[cut:], following
+            rest = text[cut:]
+            text = text[:cut]
+            data = following
             _refuse_long_lines(rest, path, longest)
             size = max(size, len(rest))  # or a long line would be copied over and over
             if text:
@@ -150,7 +153,8 @@ def _last_line_end(text: bytes) -> int:
     quotes = text.count(b'"', 0, cut)
     while quotes % 2 and cut and last - cut < MAX_LINE_BYTES // 2:
         earlier = text.rfind(ending, 0, cut - 1) + 1
-        quotes, cut = quotes - text.count(b'"', earlier, cut), earlier
+        quotes = quotes - text.count(b'"', earlier, cut)
+        cut = earlier
     return last if quotes % 2 else cut
 
 

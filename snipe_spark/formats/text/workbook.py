@@ -42,7 +42,8 @@ def workbook_as_text(stream: IO[bytes], path: str, wanted: tuple[str, ...]) -> b
             f"{path} has several sheets that could hold the table ({', '.join(best)}). Save one alone."
         )
     rows = tables[best[0]] if best else []
-    width, text = max(map(len, rows), default=0), io.StringIO()
+    width = max(map(len, rows), default=0)
+    text = io.StringIO()
     csv.writer(text).writerows(row + [""] * (width - len(row)) for row in rows)
     return text.getvalue().encode()
 

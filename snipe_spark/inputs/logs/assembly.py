@@ -114,8 +114,12 @@ class Logs:
         if options.only and "exposures" in tables:
             tables = {**tables, "exposures": one_experiment(tables["exposures"], options.only)}
         self._also = also and also.rows.select({"id": also.variable(options.id, "id").key})
-        self._engine, self._options, self._edges, self._tables = engine, options, edges, tables
-        self._design, window = [options.treatment, *design], Window.of(options)
+        self._engine = engine
+        self._options = options
+        self._edges = edges
+        self._tables = tables
+        self._design = [options.treatment, *design]
+        window = Window.of(options)
         self.events = Events.of(tables["events"], options, window) if "events" in tables else None
         self._exposures = (
             Exposures.of(tables["exposures"], options, window, design) if "exposures" in tables else None
@@ -129,7 +133,8 @@ class Logs:
         """With a column for each day of the metrics that are `daily`."""
         log.info("Joining the logs")
         spans, priors = self.events.spans(daily) if self.events else ([], {})
-        columns, parts = self._columns(spans), self._parts(spans)
+        columns = self._columns(spans)
+        parts = self._parts(spans)
         joined = self._joined(columns, spans, parts).pin(afresh=True)
         facts = joined.reduce(lambda item: item[1])
         if not (facts and facts.units):
@@ -197,7 +202,8 @@ class Logs:
     def _parts(
         self, spans: Sequence[Span], given: Mapping[str, Dataset[pa.Table]] = {}
     ) -> dict[str, Dataset[pa.Table]]:
-        key, parts = self._key, {}
+        key = self._key
+        parts = {}
         rows = {label: given.get(label, table.rows) for label, table in self._tables.items()}
         if "units" in rows:
             parts["units"] = rows["units"].map(
@@ -252,7 +258,8 @@ class Logs:
     def _judge(self, table: Table, label: str, found: _Strangers) -> None:
         if not found.fault:
             return
-        identity, key = table.variable(self._options.id, "id").key, self._key
+        identity = table.variable(self._options.id, "id").key
+        key = self._key
         cause = cause_of(
             found.sample,
             IdSpan(),
@@ -260,10 +267,8 @@ class Logs:
             table,
         )
         cause = cause and cause.replace("the edges", f"the {label}")
-        noun, known = (
-            "events" if label == "events" else "exposed users",
-            "the units" if "units" in self._tables else "the edges or the exposures",
-        )
+        noun = "events" if label == "events" else "exposed users"
+        known = "the units" if "units" in self._tables else "the edges or the exposures"
         if self._options.unknown_ids == "error" or found.fault.count == found.rows:
             remedy = (
                 "Add those users to --units. Or, if they are outside the population that the launch is "
@@ -329,7 +334,8 @@ def _join(
         rows = parts[label]
         weight = np.asarray(rows[COUNT]) if label == "events" else np.ones(len(rows), dtype=int)
         unknown = flags(pc.is_null(positions_among(rows["id"], units))) & (weight > 0)
-        fault, sample = tally(unknown, {"id": rows["id"]}), labels(rows["id"].filter(unknown))
+        fault = tally(unknown, {"id": rows["id"]})
+        sample = labels(rows["id"].filter(unknown))
         fault = fault and replace(fault, count=int(weight[unknown].sum()))
         strangers[label] = _Strangers(
             int(weight.sum()), fault, tuple(sample.take(pc.sort_indices(sample)[:200]).to_pylist())

@@ -63,7 +63,8 @@ class Events:
 
         With them, each outcome's column from before the test.
         """
-        (start, end), metrics = self.window, self.options.event_metrics
+        start, end = self.window
+        metrics = self.options.event_metrics
         if not (start and self.clock):
             return [Span(each.name, each, end=end.at if end else _FOREVER) for each in metrics], {}
         if end:
@@ -73,10 +74,8 @@ class Events:
             stop = start.at + DAY * (max(last - start.at, 0) // DAY + 1)
         spans = [Span(each.name, each, start.at, stop) for each in metrics]
         spans += [Span(each.before, each, 2 * start.at - stop, start.at) for each in metrics]
-        priors, step = (
-            {each.name: each.before for each in metrics},
-            DAY * -((start.at - stop) // (DAY * _MOST_DAYS)),
-        )
+        priors = {each.name: each.before for each in metrics}
+        step = DAY * -((start.at - stop) // (DAY * _MOST_DAYS))
         for each in (each for each in metrics if each.name in daily):
             ends = [*range(start.at + step, stop, max(step, 1)), stop]
             spans += [
@@ -137,11 +136,13 @@ class _Adder:
 
     def added(self, cells: int, tables: Iterator[pa.Table]) -> Iterator[tuple[pa.Table, _Facts | None]]:
         """Holds no more than about twice so many `cells`."""
-        held, facts = list[pa.Table](), None
+        held = list[pa.Table]()
+        facts = None
         for rows in tables:
             for start in range(0, max(len(rows), 1), most := max(cells // (len(self.spans) + 2), 1)):
                 part, found = self._terms(rows[start : start + most])
-                held, facts = [*held, part], merge(facts, found)
+                held = [*held, part]
+                facts = merge(facts, found)
                 if sum(map(len, held)) > 2 * most and len((held := [by_id(held)])[0]) > most:
                     yield held.pop(), None
         if facts:
@@ -152,11 +153,14 @@ class _Adder:
             self.clock.read(rows[self.clock.variable.key]) if self.clock else (np.zeros(len(rows)), None)
         )
         used = (times >= min(x.start for x in self.spans)) & (times < max(x.end for x in self.spans))
-        total, (rows, times) = len(rows), (rows, times) if used.all() else (rows.filter(used), times[used])
-        values, faults = {}, {}
+        total = len(rows)
+        rows, times = (rows, times) if used.all() else (rows.filter(used), times[used])
+        values = {}
+        faults = {}
         for name, variable in self.columns.items():
             column = without_codes(rows[variable.key], self.codes)
-            (found, bad), shown = numbers(column, variable.decimal), {"id": rows[self.id.key], "with": column}
+            found, bad = numbers(column, variable.decimal)
+            shown = {"id": rows[self.id.key], "with": column}
             faults[name, False] = tally(bad | (np.abs(found) > MAX_MAGNITUDE), shown)
             faults[name, True] = tally(np.isnan(found) & ~bad, {"id": rows[self.id.key]})
             values[name] = np.where(np.isfinite(found), found, 0)

@@ -51,10 +51,8 @@ class Exposures:
     @staticmethod
     def of(table: Table, options: Options, window: Window, design: Collection[str]) -> Exposures:
         """Refuses what is wrong with single rows."""
-        identity, treatment = (
-            table.variable(options.id, "id"),
-            replace(Treatment.of(table, options), optional=False),
-        )
+        identity = table.variable(options.id, "id")
+        treatment = replace(Treatment.of(table, options), optional=False)
         found = table.rows.reduce(partial(_inspect, identity, treatment))
         if not (found and found.rows):
             raise InputError("The exposures table has no rows.")
@@ -88,10 +86,12 @@ class Exposures:
         """Of `keyed` rows that hold every row of each of their ids."""
         if not len(rows):
             return rows, ExposureFacts()
-        user, at = _numbered(rows["id"]), np.asarray(rows["at"])
+        user = _numbered(rows["id"])
+        at = np.asarray(rows["at"])
         order = np.lexsort((at, user))
         first = order[np.flatnonzero(np.diff(user[order], prepend=-1))]
-        firsts, opening = rows.take(first), at == at[first][user]
+        firsts = rows.take(first)
+        opening = at == at[first][user]
 
         def differing(value: Array, among: Array | bool) -> Fault | None:
             return tally(np.bincount(user, (value != value[first][user]) & among) > 0, {"id": firsts["id"]})
@@ -106,8 +106,10 @@ class Exposures:
 
     def judge(self, found: ExposureFacts, options: Options) -> tuple[list[str], list[str]]:
         """Refuses users whose variant is in doubt. Gives warnings and notes."""
-        refuse, name = Refuser(found.users, "exposed users"), self.treatment.variable.name
-        warnings, notes = list[str](), list[str]()
+        refuse = Refuser(found.users, "exposed users")
+        name = self.treatment.variable.name
+        warnings = list[str]()
+        notes = list[str]()
         if not found.users:
             raise InputError(f"No exposure is from before {self.window.end and self.window.end.flag}.")
         if options.mixed == "error":
@@ -140,7 +142,8 @@ class Exposures:
 
 def one_experiment(table: Table, only: str) -> Table:
     name, _, value = only.partition("=")
-    key, wanted = table.variable(name, "only").key, labels(pa.chunked_array([[value]]))[0].as_py()
+    key = table.variable(name, "only").key
+    wanted = labels(pa.chunked_array([[value]]))[0].as_py()
 
     def kept(rows: pa.Table) -> pa.Table:
         return rows.filter(pc.equal(labels(rows[key]), pa.scalar(wanted, pa.string())))
