@@ -24,6 +24,7 @@ from snipe_spark import Result
 from snipe_spark.analysis.passes import Findings
 from snipe_spark.checks.base import HypothesisCheck
 from snipe_spark.core.arrays import Array
+from snipe_spark.experiment.finishing import Extras
 from snipe_spark.experiment.run import analyse
 from snipe_spark.network.rings import Rings
 from snipe_spark.output.row import Row
@@ -132,7 +133,7 @@ def study(kind: str, name: str, draws: int, seed: int, reduced: bool) -> list[Re
                     replay.options, cascade=flag == "cascade", curved=flag == "curved", checks=True
                 )
                 options = replace(options, variance="exposure", checks=False) if options.cascade else options
-                results[flag] = analyse(network, options, {}, lambda *_: replay.network)[0]
+                results[flag] = analyse(network, options, lambda *_: replay.network, Extras()).result
             for (model, truth), y in zip(truths.items(), outcomes, strict=True):
                 rivals = {f"error: {rival}": total - truth for rival, total in _rivals(world, z, y).items()}
                 found.append(_judged(results, model, truth) | (rivals if len(flags) > 1 else {}))

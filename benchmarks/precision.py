@@ -13,7 +13,8 @@ from benchmarks.replay import Record, Replay, in_parallel, load_population, shor
 from snipe_spark import estimate_tte
 from snipe_spark.analysis.passes import Findings
 from snipe_spark.checks.base import Evidence
-from snipe_spark.checks.spillover import ALPHA, spillover_probes, spillover_test
+from snipe_spark.checks.levels import FINDING
+from snipe_spark.checks.spillover import spillover_probes, spillover_test
 from snipe_spark.core.arrays import Array
 from snipe_spark.simulation.outcomes import without_loops
 
@@ -94,7 +95,7 @@ def spillover(folder: str, draws: int) -> list[Record]:
             evidence = Evidence(agenda, Findings().add([*agenda.totals, *probes]))
             tests = [(spillover_test(evidence, each) or [1])[0] for each in agenda.foundations]
             found.append([tests, [evidence.row(probe).p_value for probe in probes]])
-        rates = (np.array(found, dtype=float) < ALPHA).mean(axis=0)
+        rates = (np.array(found, dtype=float) < FINDING).mean(axis=0)
         sharp = [*sharp, *rates[0]]
         plain = [*plain, *rates[1]]
 

@@ -5,6 +5,7 @@ The folders are as for `benchmarks.precision`.
 """
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pandas as pd
 from benchmarks.precision import Population
 from benchmarks.replay import Record, Replay, in_parallel
 from snipe_spark import assign, estimate_tte, scan
+from snipe_spark.experiment.finishing import Extras
 from snipe_spark.experiment.run import analyse
 
 LOOKS = 28
@@ -69,7 +71,12 @@ def looks(folder: str, draws: int) -> list[Record]:
     least = []
     for _ in range(draws):
         network = replay.study(people.coins(), days).network
-        rows = analyse(network, replay.options, {}, lambda *_: replay.network)[0].rows
+        rows = analyse(
+            network,
+            replace(replay.options, confidence=replay.options.level),
+            lambda *_: replay.network,
+            Extras(),
+        ).result.rows
         least.append(min(row.p_value or 0 for row in rows if row.estimator == rows[0].estimator))
     return [{"population": people.name, "ever rejects": 100 * np.mean(np.array(least) < 0.05)}]
 

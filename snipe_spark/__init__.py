@@ -5,14 +5,27 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from snipe_spark.core.errors import InputError
+    from snipe_spark.deciding.decide import decide
     from snipe_spark.experiment.facade import Experiment, estimate_tte
     from snipe_spark.output.result import Result
     from snipe_spark.planning.assignment import assign
     from snipe_spark.planning.plan import plan
+    from snipe_spark.pooling.pool import pool
     from snipe_spark.scanning.metrics import network_metrics
     from snipe_spark.scanning.scan import scan
 
-__all__ = ["Experiment", "InputError", "Result", "assign", "estimate_tte", "network_metrics", "plan", "scan"]
+__all__ = [
+    "Experiment",
+    "InputError",
+    "Result",
+    "assign",
+    "decide",
+    "estimate_tte",
+    "network_metrics",
+    "plan",
+    "pool",
+    "scan",
+]
 
 # Imported on first use, so that `snipe --help` does not wait for NumPy and Arrow.
 _HOMES = {
@@ -23,6 +36,8 @@ _HOMES = {
     "estimate_tte": "experiment.facade",
     "network_metrics": "scanning.metrics",
     "plan": "planning.plan",
+    "decide": "deciding.decide",
+    "pool": "pooling.pool",
     "scan": "scanning.scan",
 }
 

@@ -1,11 +1,13 @@
 """The regression adjustment of one sample, and with it the value and the gradient of each target.
 
-Each part is then a linear combination of the columns, and each target, to first order, a linear
-combination of parts. Only those small coefficient matrices go back to the workers.
+A *part* is the mean of (y − x·θ) w, where θ regresses the scores of y on the scores of x. Each part is so a
+linear combination of the columns, and each target, to first order, a linear combination of parts. Only those
+small coefficient matrices go back to the workers.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -19,19 +21,34 @@ from snipe_spark.core.arrays import Array
 from snipe_spark.stats.adjustment import residual_coefficients, without_contrary
 from snipe_spark.stats.weights import Weight
 
+# A spillover is clear from so many standard errors on. Lower values widen the intervals of tests with none,
+# and higher ones lose coverage: `benchmarks.coverage` and `benchmarks.precision` weigh the two.
 _CLEAR = 2
-_CLEAR_TO_HOLD = 3  # standard errors. Holding a spillover that is only noise costs variance
+_CLEAR_TO_KEEP = 3  # keeping a spillover that is only noise out of the fit costs variance
+# The doubt in θ counts from where neighbours' treatments explain the first share of the outcome, and in full
+# from the second. Earlier starts widen the intervals of small lifts: `benchmarks.absorbed` weighs that.
+_PROMINENT = 0.01, 0.06
 _NO_SOURCES = SourceSums(np.zeros(0), 0, np.zeros(0))
 
 
 class Coefficients(NamedTuple):
-    """Columns × parts."""
+    """Combinations of the columns. Each is columns × parts."""
 
-    slope: Array  # what the weight multiplies
-    level: Array  # what its constant multiplies
-    explained: Array  # exposure's share of the residual
-    shift: Array  # how far θ moves when exposure is held fixed
-    clear_shift: Array  # as much of that as the spillover is clear
+    slope: Array  # y − x·θ, which the weight multiplies
+    level: Array  # what the weight's constant multiplies
+    explained: Array  # exposure's share of that residual
+    shift: Array  # how far x·θ would move if exposure were held fixed
+    clear_shift: Array  # c × the shift
+    doubt: Array  # how far x·θ would move if it were fitted over the units, as far as the effect may be why
+
+
+class _Fit(NamedTuple):
+    """What the parts that are fitted together have in common."""
+
+    weight: Weight | None
+    regressors: Regressors
+    adjusted: bool
+    keeps_exposure: bool
 
 
 class Adjustment:
@@ -50,17 +67,15 @@ class Adjustment:
         self.per_unit = np.divide(1, self.sizes, out=np.zeros_like(self.sizes), where=self.sizes > 0)
         self.coefficients = self._fitted(layout.parts)
         self.means = self._means(self.coefficients.slope)
+
         evaluated = [target.evaluated(self.means) for target in layout.targets]
         self.values = [None if each is None else each[0] for each in evaluated]
         gradients = self._rows([tuple(each[1].items()) if each else () for each in evaluated])
         self.corrected_gradients = csr_array(gradients[layout.corrected])
-        gradients[
-            np.ix_(layout.corrected, [j for j, part in enumerate(layout.parts) if part.fit is None])
-        ] = 0
+        corrections = [index for index, part in enumerate(layout.parts) if part.fit is None]
+        gradients[np.ix_(layout.corrected, corrections)] = 0
         self.gradients = csr_array(gradients)  # a target has few parts, and there may be thousands of each
-        self.denominators = list(
-            dict.fromkeys(each.bottom for target in layout.targets for each in target.formula if each.bottom)
-        )
+        self.denominators = list(dict.fromkeys(x for target in layout.targets for x in target.denominators))
         self.denominator_gradients = csr_array(self._rows(self.denominators))
 
     def _rows(self, sums: Sequence[Sum]) -> Array:
@@ -76,48 +91,81 @@ class Adjustment:
 
     def _fitted(self, parts: Sequence[Component]) -> Coefficients:
         layout = self.layout
-        found = Coefficients(*np.zeros((5, len(self.layout.place), len(parts))))
-        alike: dict[tuple[Weight | None, Regressors, bool, bool], list[int]] = {}
+        found = np.zeros((len(Coefficients._fields), len(layout.place), len(parts)))
+        together = defaultdict(list)
         for index, part in enumerate(parts):
-            alike.setdefault((part.fit, part.regressors, part.adjusted, part.held), []).append(index)
-        for (fit, regressors, adjusted, held), using in alike.items():
-            if fit is None:
-                found.slope[:, using] = layout.unit_residuals(self.units, [parts[j] for j in using])
-                continue
-            y = layout.places([parts[j].column for j in using])
-            gram = self.gram(fit)
-            itself = np.eye(len(layout.place))[:, y]
-            x = layout.places(regressors.covariates)
-            exposures = layout.places(regressors.exposures)
-            x = without_contrary(gram, y[0], x, layout.predicted)
-            explained = np.zeros_like(itself)
-            # Over the units, the exposures' coefficients are far less noisy than over the sources.
-            over = self.units.gram if held and self.units.gram is not None else gram
-            explained[exposures] = -residual_coefficients(over, itself, x + exposures)[exposures]
-            if adjusted:
-                slope, left = (residual_coefficients(gram, each, x) for each in (itself, explained))
-                own = explained * np.isin(np.arange(len(explained)), exposures[::EXPOSURES])[:, None]
-                own_left = residual_coefficients(gram, own, x)
-                clear = self._clarity(fit, slope - own_left, _CLEAR_TO_HOLD if held else _CLEAR)
-                undone = held * (clear * (explained - left) + (1 - clear) * (own - own_left))
-                found.level[:, using] = found.slope[:, using] = slope + undone
-                found.explained[:, using] = left + undone
-                found.shift[:, using] = explained - left - undone
-                found.clear_shift[:, using] = clear * found.shift[:, using]
+            together[_Fit(part.fit, part.regressors, part.adjusted, part.keeps_exposure)].append(index)
+        for fit, members in together.items():
+            if fit.weight is None:
+                residuals = layout.unit_residuals(self.units, [parts[index] for index in members])
+                Coefficients(*found).slope[:, members] = residuals
             else:
-                found.level[:, using] = itself
-                found.explained[:, using] = explained
-                found.slope[:, using] = itself
-                found.slope[layout.place[regressors.intercept], using] += layout.centres[y]
-        return found
+                outcomes = layout.places([parts[index].column for index in members])
+                found[:, :, members] = self._over_sources(fit, fit.weight, outcomes)
+        return Coefficients(*found)
+
+    def _over_sources(self, fit: _Fit, weight: Weight, outcomes: list[int]) -> Coefficients:
+        layout = self.layout
+        gram = self.gram(weight)
+        y = np.eye(len(layout.place))[:, outcomes]
+        nothing = np.zeros_like(y)
+        x = without_contrary(gram, outcomes[0], layout.places(fit.regressors.covariates), layout.predicted)
+        exposures = layout.places(fit.regressors.exposures)
+
+        # Over the units, the exposures' coefficients are far less noisy than over the sources.
+        over_units = self.units.gram
+        exposure_gram = over_units if fit.keeps_exposure and over_units is not None else gram
+        effect = nothing.copy()
+        effect[exposures] = -residual_coefficients(exposure_gram, y, x + exposures)[exposures]
+        if not fit.adjusted:
+            uncentred = y.copy()
+            uncentred[layout.place[fit.regressors.intercept]] += layout.centres[outcomes]
+            return Coefficients(uncentred, y, effect, nothing, nothing, nothing)
+
+        def unexplained(combination: Array) -> Array:
+            return residual_coefficients(gram, combination, x)
+
+        own_effect = nothing.copy()
+        own_effect[exposures[::EXPOSURES]] = effect[exposures[::EXPOSURES]]
+        spillover = unexplained(y) - unexplained(own_effect)
+        clarity = self._clarity(weight, spillover, _CLEAR_TO_KEEP if fit.keeps_exposure else _CLEAR)
+
+        # The covariates absorb some of the effect. The reduced estimator gives back as much as is clear.
+        absorbed = effect - unexplained(effect)
+        own_absorbed = own_effect - unexplained(own_effect)
+        restored = clarity * absorbed + (1 - clarity) * own_absorbed if fit.keeps_exposure else nothing
+        residual = unexplained(y) + restored
+        shift = absorbed - restored
+        doubt = nothing.copy()
+        if over_units is not None:
+            by_units = residual_coefficients(over_units, y, x + exposures)
+            own_only = residual_coefficients(over_units, y, x + exposures[::EXPOSURES])
+            doubt[x] = (by_units - residual)[x] * _prominence(over_units, by_units, own_only)
+        return Coefficients(
+            slope=residual,
+            level=residual,
+            explained=unexplained(effect) + restored,
+            shift=shift,
+            clear_shift=clarity * shift,
+            doubt=doubt,
+        )
 
     def _clarity(self, fit: Weight, spillovers: Array, errors: float) -> Array:
-        """c of each combination of the columns: 0 within so many errors of no effect, rising towards 1."""
+        """c = max(0, 1 − errors²/t²) of each combination of the columns; t is its estimate in errors."""
         squares = (self._weighted[self.layout.weights.index(fit)] @ spillovers) ** 2
-        noise = errors**2 * np.einsum("cp,cp->p", spillovers, self.gram(fit) @ spillovers)
-        return np.asarray(
-            np.divide(squares - noise, squares, out=np.zeros_like(noise), where=squares > np.abs(noise))
-        )
+        noise = errors**2 * _squares(self.gram(fit), spillovers)
+        clear = squares > np.abs(noise)
+        return np.asarray(np.divide(squares - noise, squares, out=np.zeros_like(noise), where=clear))
+
+    def doubts(self) -> Array:
+        """By part: the sum of the squared scores of its `doubt`."""
+        found = np.zeros(len(self.layout.parts))
+        for fit in self.layout.fits:
+            members = [
+                index for index, part in enumerate(self.layout.parts) if part.fit == fit == part.weight
+            ]
+            found[members] = _squares(self.gram(fit), self.coefficients.doubt[:, members])
+        return found
 
     def weighted(self, coefficients: Array) -> Array:
         """Each part's sum over the units, without its weight's constant."""
@@ -129,7 +177,8 @@ class Adjustment:
         means = self.weighted(slope) * self.per_unit + self.constants * levels
         for index, part in enumerate(self.layout.parts):
             if part.known:
-                means[index] -= slope[self.layout.place[part.known[0]], index] * part.known[1]
+                column, true_mean = part.known
+                means[index] -= slope[self.layout.place[column], index] * true_mean
         return dict(zip(self.layout.parts, means.tolist(), strict=True))
 
     def value_without(self, target: Target, dropped: Collection[int]) -> float | None:
@@ -141,3 +190,14 @@ class Adjustment:
         parts = [part._replace(regressors=fewer(part.regressors)) for part in self.layout.parts]
         found = target.evaluated(self._means(self._fitted(parts).slope))
         return None if found is None else found[0]
+
+
+def _squares(gram: Array, combinations: Array) -> Array:
+    return np.asarray(np.einsum("cp,cp->p", combinations, gram @ combinations))
+
+
+def _prominence(gram: Array, with_neighbours: Array, without: Array) -> Array:
+    """From 0 to √2, by the share of the outcome that is explained between these two residuals."""
+    before = _squares(gram, without)
+    left = np.divide(_squares(gram, with_neighbours), before, out=np.ones_like(before), where=before > 0)
+    return np.asarray(np.sqrt(np.interp(1 - left, _PROMINENT, (0, 2))))

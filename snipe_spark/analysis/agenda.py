@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from snipe_spark.analysis.columns import Regressors
@@ -13,6 +13,9 @@ from snipe_spark.analysis.questions import Estimator
 from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Target
 from snipe_spark.analysis.ties import TieRows
+
+# Each gives an estimator that is to lead for a study, or None.
+ESTIMATORS: list[Callable[[Study], Estimator | None]] = []
 
 
 class Agenda:

@@ -13,7 +13,7 @@ import numpy as np
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.feedback import Feedback, Fitted, Series, instruments, residuals_of
 from snipe_spark.analysis.reduced import ReducedColumns
-from snipe_spark.core.arrays import Array
+from snipe_spark.core.arrays import Array, row_sums
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
 from snipe_spark.designs.comparisons import Comparison
@@ -24,9 +24,20 @@ from snipe_spark.network.pools import group_totals, pools_of
 from snipe_spark.network.rings import steps
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.network.scatter import Piece
-from snipe_spark.stats.cascades import BASES, CascadeTotal, Influence, Inverted, bases, exposure_sizes
-from snipe_spark.stats.intervals import degrees_of_freedom
+from snipe_spark.stats.cascades import (
+    BASES,
+    CAPPED_INFLUENCE,
+    OTHER_BASES,
+    OWN_BASES,
+    CascadeTotal,
+    Influence,
+    Inverted,
+    bases,
+    exposure_sizes,
+    features,
+)
 from snipe_spark.stats.neighbourhoods import OTHERS, EdgeSubset
+from snipe_spark.stats.scores import ScoreSummary
 from snipe_spark.stats.weights import Moment
 
 log = logging.getLogger(__name__)
@@ -57,7 +68,7 @@ class Cascade:
         ]
         self._network = graph.attached("cascade", *parts)
         self._influence = Influence(self._network.blocks.total(_influence))
-        self._passes: dict[int, tuple[_Reader, Array, _Sums]] = {}
+        self._passes: dict[int, tuple[_Reader, _Sizes, _Sums]] = {}
 
     def total(self, series: int, comparison: Comparison, confidence: float) -> Inverted:
         if series not in self._passes:
@@ -67,22 +78,22 @@ class Cascade:
         signs = np.zeros(len(fit.effects))
         for term in comparison.total(1):
             signs[term.contrast] = term.coefficient
-        width = (len(sums.totals) - 2) // len(signs)
-        picks = np.zeros((width + 2, len(sums.totals)))
+        width = (len(sums.scores.totals) - 2) // len(signs)
+        picks = np.zeros((width + 2, len(sums.scores.totals)))
         picks[:width, :-2] = np.kron(signs, np.eye(width))
         picks[width:, -2:] = np.eye(2)
         found = CascadeTotal(
             self._influence,
-            sizes,
+            sizes.features,
+            sizes.exposures,
             np.tensordot(signs, fit.effects, 1),
-            picks @ sums.totals,
-            picks @ sums.gram @ picks.T,
+            picks @ sums.scores.totals,
+            picks @ sums.scores.products @ picks.T,
             _CONTROLS,
         )
-        df = degrees_of_freedom(*sums.powers[comparison.contrast].tolist())
-        return found.inverted(reader.rho, df, confidence)
+        return found.inverted(reader.rho, sums.of_total.df(comparison.contrast), confidence)
 
-    def _pass(self, k: int) -> tuple[_Reader, Array, _Sums]:
+    def _pass(self, k: int) -> tuple[_Reader, _Sizes, _Sums]:
         feedback = self._feedback
         network = self._network
         rho = feedback.pooled(k).steadied
@@ -108,21 +119,23 @@ class Cascade:
         return reader, network.blocks.total(reader.sizes), pieces.total(partial(reader.sums, network.design))
 
 
-def _features(block: Block) -> Array:
-    """What a unit's effect may be in proportion to: 1 for its own, and 1 or their number for neighbours'."""
-    return np.array([np.ones(len(block.units)), block.degree > 1, block.degree - 1])
-
-
 def _influence(block: Block) -> Array:
     rounds = np.column_stack([np.ones(len(block.units)), block.derived["cascade"][:, -_ROUNDS:]])
-    return np.asarray((_features(block) @ rounds).T)
+    return np.asarray((features(block.neighbours) @ rounds).T)
 
 
 @dataclass(frozen=True)
 class _Sums(Summary):
-    totals: Array  # of the scores: for each contrast those of `CascadeTotal`, and last the ring's two
-    gram: Array
-    powers: Array  # by contrast: the second and the fourth, of the total's scores
+    scores: ScoreSummary  # for each contrast those of `CascadeTotal`, and last the ring's two
+    of_total: ScoreSummary  # by contrast
+
+
+@dataclass(frozen=True)
+class _Sizes(Summary):
+    """As `CascadeTotal` takes them."""
+
+    features: Array
+    exposures: Array
 
 
 class _Reader(NamedTuple):
@@ -144,20 +157,30 @@ class _Reader(NamedTuple):
             self.influence.beyond(self.rho, block.derived["cascade"][:, -_ROUNDS:]), block.degree - 1
         )
 
+    @property
+    def _u(self) -> Array:
+        """Combines y and P y, with no unit."""
+        return np.asarray(
+            np.array([1, -self.rho]) / self.columns.measures.outcomes[self.series.outcome].scale
+        )
+
     def _inside(self, block: Block) -> Array:
         return self.series.weight(self.columns.view(block).values) > 0
 
-    def sizes(self, block: Block) -> Array:
-        """Over the sample: each basis × the features, and the exposures at a launch."""
-        return np.asarray(
-            (self._bases(block) * self._inside(block))
-            @ np.vstack([_features(block), exposure_sizes(block.degree)]).T
+    def sizes(self, block: Block) -> _Sizes:
+        ties = block.ties
+        launched = np.broadcast_to(
+            self.columns.design.launched(ties.edge, self.columns.logged), len(block.source)
         )
+        own = launched[ties.own_edge]
+        exposures = exposure_sizes(block.degree, own, row_sums(ties.indptr, launched) - own)
+        inside = self._bases(block) * self._inside(block)
+        return _Sizes(inside @ features(block.neighbours).T, np.einsum("bu,seu->bse", inside, exposures))
 
     def pooled(self, block: Block) -> tuple[Array, Array]:
         """Groups pool u, as a y that is left out of a source's reach would still depend on it."""
         groups = cast(ReducedColumns, self.columns).groups(block)
-        return groups, np.column_stack([self._pair(block, 0) @ [1, -self.rho], self._inside(block)])
+        return groups, np.column_stack([self._pair(block, 0) @ self._u, self._inside(block)])
 
     def values(self, pools: int, block: Block) -> tuple[UnitValues, None]:
         values = self.columns.view(block).values
@@ -165,12 +188,12 @@ class _Reader(NamedTuple):
         inside = self.series.weight(values) > 0
         covariates = self.series.regressors.covariates
         by_basis = [basis[:, None] * self._pair(block, 0) for basis in each]
-        weight = inside * (1 + self.influence.scale(self.rho) * each[3])
-        prediction = values.columns[:, covariates] @ self.fit.residuals[: len(covariates)] @ [1, -self.rho]
+        weight = inside * (1 + self.influence.scale(self.rho) * each[CAPPED_INFLUENCE])
+        prediction = values.columns[:, covariates] @ self.fit.residuals[: len(covariates)] @ self._u
         found = [
-            *by_basis[:2],
+            *by_basis[OWN_BASES],
             self._pair(block, 1),
-            *by_basis[2:],
+            *by_basis[OTHER_BASES],
             weight,
             weight * prediction,
             *[weight] * pools,
@@ -186,9 +209,5 @@ class _Reader(NamedTuple):
         *each, pooled = instruments(design, piece.sources, self.series, self.fit)
         scores = np.vstack([*(xi * slopes for xi in each), pooled * design.centred(piece.sources, ring)])
         weights = np.kron([1, self.influence.scale(self.rho)] * 2, [1, -self.rho])
-        squares = (np.array(each) * (weights @ slopes[: len(weights)])) ** 2
-        return _Sums(
-            scores.sum(axis=1),
-            scores @ scores.T,
-            np.column_stack([squares.sum(axis=1), (squares**2).sum(axis=1)]),
-        )
+        of_total = np.array(each) * (weights @ slopes[: len(weights)])
+        return _Sums(ScoreSummary.joint(scores), ScoreSummary.of(of_total))

@@ -28,11 +28,20 @@ class CascadeRows:
 
     def assumptions(self) -> list[str]:
         hubs = f" Hubs pass on {self._modelled:.0%} of it, and are taken to respond as other units do."
+        own_ways = [
+            f"snipe-cascade {what}, so {flag} changes only the one-hop rows."
+            for flag, what, given in (
+                ("--no-adjust", "always adjusts", not self._options.adjust),
+                ("--variance", "inverts a test of its own", self._options.variance != "auto"),
+            )
+            if given
+        ]
         return [
+            *own_ways,
             "snipe-cascade assumes that each outcome moves by one multiple, the `feedback`, of the "
             "neighbours' mean outcome, and that this had settled when outcomes were measured."
             + hubs
-            * (self._modelled > 0.05)
+            * (self._modelled > 0.05),
         ]
 
     def _series(self, hypothesis: Hypothesis) -> int:
@@ -63,7 +72,7 @@ class CascadeRows:
         facts = study.network.people.facts
         level = study.columns.measures.outcomes[hypothesis.outcome].centre
         assert facts.shares is not None
-        shares = facts.shares[:, 0] / facts.sources
+        shares = facts.shares[:, 0] / facts.sources / study.network.people.launched_share
         for other in study.network.design.comparisons:
             if other.against is None:
                 total = self._total(self._series(hypothesis), other).estimate

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ from snipe_spark.stats.neighbourhoods import Neighbourhoods
 GRAPH_COVARIATES = 3
 EXPOSURES = 3
 _SEGMENT_FLAGS = 6
+_GROUP_FLAGS = 6
+# Each gives a value for each unit of a block, which treatment cannot have moved. It joins the covariates.
+PREDICTORS: list[Callable[[Block], Array]] = []
 
 
 class Regressors(NamedTuple):
@@ -68,10 +72,11 @@ class Columns:
     design: Design
     curved: bool = False  # adds `no_friend`: whether any friend is treated, less its straight line
     logged: bool = False  # adds whether a unit is absent from the exposures
+    predictors: Sequence[Callable[[Block], Array]] = field(default_factory=lambda: tuple(PREDICTORS))
 
     @property
     def _covariates(self) -> int:
-        return GRAPH_COVARIATES + len(self.measures.covariates)
+        return GRAPH_COVARIATES + len(self.measures.covariates) + len(self.predictors)
 
     @cached_property
     def _runs(self) -> list[_Run]:
@@ -123,6 +128,15 @@ class Columns:
         start = max(self._runs[-1].outcomes.values()) + 1 + len(self._flags)
         return range(start, start + min(max(len(self.measures.segments) - 1, 0), _SEGMENT_FLAGS))
 
+    @cached_property
+    def group_flags(self) -> dict[str, range]:
+        """By absorbed column: a few ways to halve its groups at random. Treatment must not move them."""
+        starts = count(self.segment_flags.stop + self.logged, _GROUP_FLAGS)
+        return {
+            x.name: range(start, start + _GROUP_FLAGS)
+            for x, start in zip(self.measures.absorbed, starts, strict=False)
+        }
+
     @property
     def unexposed_flag(self) -> int | None:
         return self.segment_flags.stop if self.logged else None
@@ -130,7 +144,7 @@ class Columns:
     @property
     def end(self) -> int:
         """Where the `further` columns start."""
-        return self.segment_flags.stop + self.logged
+        return self.segment_flags.stop + self.logged + _GROUP_FLAGS * len(self.group_flags)
 
     @cached_property
     def centres(self) -> dict[int, float]:
@@ -152,6 +166,7 @@ class Columns:
         units = len(block.units)
         graph = graph_covariates(block.degree, self.mean_degree)
         given = self.measures.covariates
+        predicted = [predictor(block) for predictor in self.predictors]
         covariates = [x.values(rows) for x in given]
         outcomes = [y.values(rows) - y.centre for y in self.measures.outcomes]
         observed = ~np.isnan(np.column_stack(outcomes))
@@ -162,13 +177,18 @@ class Columns:
             exposed = self._exposures(hoods, self.design.occasions[run.occasion], units)
             ys = [np.nan_to_num(outcomes[k]) for k in run.outcomes]
             if repeated is None:
-                found += [*graph, *covariates, *exposed, *ys]
+                found += [*graph, *covariates, *predicted, *exposed, *ys]
                 continue
             here = np.flatnonzero(
                 (repeated[1] == run.occasion) & (observed[:, min(run.outcomes)] | bool(self._flags))
             )
             unit = repeated[0][here]
-            for columns, taken in ((graph, unit), (covariates, here), (exposed, unit), (ys, here)):
+            for columns, taken in (
+                (graph, unit),
+                (covariates, here),
+                (predicted + exposed, unit),
+                (ys, here),
+            ):
                 found += [np.bincount(unit, x[taken], units) for x in columns]
         if repeated is not None:
             segment = self._one_segment(block, segment, repeated[0], np.asarray(observed.any(axis=1)))
@@ -176,6 +196,7 @@ class Columns:
         found += [~observed[:, outcome] for outcome in self._flags]
         found += [segment % (len(self.segment_flags) + 1) == k for k in range(len(self.segment_flags))]
         found += [outsiders(block.units)] * self.logged
+        found += [x >> bit & 1 for x in self.measures.group_codes(rows) for bit in range(_GROUP_FLAGS)]
         matrix = stacked(found + self.further(block, hoods))
         if hoods and (represented := self.design.represented(block.units)) is not None:
             matrix *= np.reshape(represented, (-1, 1))

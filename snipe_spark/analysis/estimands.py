@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from snipe_spark.analysis.questions import Question
 from snipe_spark.analysis.targets import Label, Quotient, Target, scaled
 from snipe_spark.core.errors import InputError
+from snipe_spark.stats.estimands import launch_effect
 
 
 def _total(question: Question, label: Label) -> Iterator[Target]:
@@ -14,7 +16,7 @@ def _total(question: Question, label: Label) -> Iterator[Target]:
 
 
 def _own_effect(question: Question) -> Quotient:
-    if not question.study.network.has_own:
+    if not question.has_direct:
         raise InputError(
             "The direct effect is that of a unit's own treatment alone. It cannot be told apart in a cluster "
             "design, and there is none in a two-sided graph or without self-loops."
@@ -42,6 +44,19 @@ def _rollouts(question: Question, label: Label) -> Iterator[Target]:
         yield question.target(label._replace(rollout=share), Quotient(question.level(share)))
 
 
+def _gains(question: Question, label: Label) -> Iterator[Target]:
+    for share in question.study.options.rollouts if question.comparison.against is None else ():
+        gain = question.level(share) + scaled(question.level(0.0), -1)
+        if share:
+            yield question.target(label._replace(rollout=share), Quotient(gain))
+
+
+def _launches(question: Question, label: Label) -> Iterator[Target]:
+    for segment, name in enumerate(question.study.network.people.launch_segments):
+        effect = question.mean(question.comparison.effect(partial(launch_effect, label.beta, segment)))
+        yield question.target(label._replace(launched_to=name), Quotient(effect))
+
+
 def _slopes(question: Question, label: Label) -> Iterator[Target]:
     for share, there in question.comparison.slopes:
         slope = Quotient(question.mean(there.total(1)))
@@ -67,6 +82,8 @@ ESTIMANDS: dict[str, Callable[[Question, Label], Iterator[Target]]] = {
     "spillover": _spillover,
     "order": _orders,
     "rollout": _rollouts,
+    "gain": _gains,
+    "launch": _launches,
     "slope": _slopes,
     "lift": _lift,
     "ratio": _ratio,
@@ -80,6 +97,12 @@ def targets_of(question: Question, estimand: str) -> list[Target]:
 def target_of(question: Question, estimand: str = "tte") -> Target:
     """Of an estimand that has one."""
     return targets_of(question, estimand)[0]
+
+
+def relative(question: Question, effect: Target) -> Target:
+    """As a share of the level that the arm is compared with."""
+    share = Quotient(effect.formula[0].top, question.level(None), absolute=True)
+    return question.target(effect.label._replace(estimand="lift"), share)
 
 
 def in_turn(by_estimator: Iterable[list[Target]]) -> list[Target]:

@@ -13,11 +13,12 @@ from snipe_spark.analysis.layout import Layout, SourceSums, UnitSums
 from snipe_spark.analysis.scores import Influence, Largest, Scores
 from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Target
-from snipe_spark.analysis.variance import ScoreSums, VarianceComponents, components, rounding, sum_of_squares
+from snipe_spark.analysis.variance import ScoreSums, VarianceComponents, components, rounding
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.summary import Summary
 from snipe_spark.stats.intervals import critical_value, theorem_bound
 from snipe_spark.stats.pairs import PairSums
+from snipe_spark.stats.scores import sum_of_squares
 
 
 class Counts(NamedTuple):
@@ -106,14 +107,14 @@ def estimates_of(
             degrees = (counts.max_in_degree, counts.max_out_degree)
             least_pq = study.network.people.facts.least_pq
             variance.bound = theorem_bound(n, *degrees, options.y_max, target.label.beta, least_pq)
-        largest = found.largest[k].sources if variance.score and k in found.largest else ()
+        largest = found.largest.get(k) if variance.score else None
         yield Estimate(
             counts,
             arms,
             value=value if variance.score or variance.correction or abs(value) > least[k] / n else 0.0,
             components=variance,
-            weak_denominator=any(weak[each.bottom] for each in target.formula if each.bottom),
-            largest=[each._replace(square=each.square / float(found.sums.squares[k])) for each in largest],
+            weak_denominator=any(weak[each] for each in target.denominators),
+            largest=largest.shares(float(found.sums.targets.squares[k])) if largest else (),
             rerandomisations=found.rerandomisations.get(k) if variance.score else None,
             adjustment=fitted,
         )

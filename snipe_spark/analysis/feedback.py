@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +14,6 @@ from snipe_spark.analysis.columns import EXPOSURES, Columns, Regressors
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.questions import Estimator
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
 from snipe_spark.engines.base import Group
 from snipe_spark.network.blocks import Block
@@ -25,7 +23,7 @@ from snipe_spark.network.samples import UnitValues
 from snipe_spark.stats.adjustment import residual_coefficients
 from snipe_spark.stats.estimands import observed_mean
 from snipe_spark.stats.feedback import Instrumented, unbounded
-from snipe_spark.stats.intervals import degrees_of_freedom
+from snipe_spark.stats.scores import ScoreSummary
 
 PATHS = 25_000_000  # past this many, only some are followed
 _PATHS_TIMES_EDGES = 5e13
@@ -85,13 +83,7 @@ class Fitted(NamedTuple):
         return np.asarray(spillovers / (np.abs(spillovers).max() or 1))
 
 
-@dataclass(frozen=True)
-class _Sums(Summary):
-    """For each contrast's instrument, and last for the pooled one."""
-
-    totals: Array
-    grams: Array
-    fourth_powers: Array
+_POOLED = -1  # the instrument of all the contrasts together
 
 
 class Ring(NamedTuple):
@@ -140,7 +132,7 @@ class Feedback:
             network, outcomes, lambda block: columns.view(block).values, self.followed, every
         ).pin()
         grams = self.rings.reduce(partial(_grams, series)) or {}
-        sizes = np.array([1, 1, network.mean_degree])
+        sizes = np.array([1, 1, network.mean_degree]) * network.people.launched_share
         self.fits = fits = [_fitted(series[k], gram, sizes) for k, gram in grams.items()]
         sent = ring_sums(network, self.rings, partial(residuals_of, series, fits))
         sums = Operator(network).summed(sent, 2 * len(series))
@@ -155,18 +147,13 @@ class Feedback:
     def ring(self, hypothesis: Hypothesis) -> Ring | None:
         """None where no varying outcome has a source in its ring."""
         k, place = self._places[hypothesis]
-        if not ((sums := self._found.get(k)) and sums.grams[place, 0, 0]):
+        if not ((scores := self._found.get((k, place))) and scores.variance()):
             return None
-        df = degrees_of_freedom(float(sums.grams[place, 0, 0]), float(sums.fourth_powers[place]))
-        return Ring(Instrumented(sums.totals[place], sums.grams[place]), df, self.fits[k].launches[place])
+        return Ring(Instrumented(scores.totals, scores.products), scores.df(), self.fits[k].launches[place])
 
     def pooled(self, series: int) -> Instrumented:
-        sums = self._found.get(series)
-        return (
-            Instrumented(sums.totals[-1], sums.grams[-1])
-            if sums
-            else Instrumented(np.zeros(2), np.zeros((2, 2)))
-        )
+        scores = self._found.get((series, _POOLED)) or ScoreSummary.joint(np.zeros((2, 0)))
+        return Instrumented(scores.totals, scores.products)
 
 
 def _series(estimator: Estimator, hypothesis: Hypothesis, contrast: int) -> tuple[Series, int]:
@@ -227,17 +214,16 @@ def instruments(design: Design, sources: pa.Table, series: Series, fit: Fitted) 
 
 def _scored(
     design: Design, series: Sequence[Series], fits: Sequence[Fitted], group: tuple[Group, Array]
-) -> dict[int, _Sums]:
+) -> dict[tuple[int, int], ScoreSummary]:
+    """Of y and P y, by series and instrument."""
     (_, sources), sums = group
     if not len(sources):
         return {}
     found = {}
     for k, (one, fit) in enumerate(zip(series, fits, strict=True)):
         slopes = design.centred(sources, np.ascontiguousarray(sums[:, 2 * k : 2 * k + 2].T))
-        scores = [slopes * xi for xi in instruments(design, sources, one, fit)]
-        found[k] = _Sums(
-            np.array([each.sum(axis=1) for each in scores]),
-            np.array([each @ each.T for each in scores]),
-            np.array([np.square(np.square(each[0])).sum() for each in scores]),
-        )
+        for place, xi in zip(
+            [*range(len(one.contrasts)), _POOLED], instruments(design, sources, one, fit), strict=True
+        ):
+            found[k, place] = ScoreSummary.joint(slopes * xi)
     return found

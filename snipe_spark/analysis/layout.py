@@ -89,7 +89,8 @@ class Layout:
             columns=matrix.sum(axis=0),
             weighted=np.array([take(weights[weight], rows) @ matrix for weight in self.weights]),
             gram=matrix.T @ matrix
-            if self.sample.segment is None or any(part.held or part.fit is None for part in self.parts)
+            if self.sample.segment is None
+            or any(part.keeps_exposure or part.fit is None for part in self.parts)
             else None,
             arms=None if arms is None else self._arm_sums(matrix, [take(arm, rows) for arm in arms]),
             max_in_degree=int(degree.max()),

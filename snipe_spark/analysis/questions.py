@@ -18,6 +18,7 @@ class Estimator:
     adjusted: bool = True
     paired: bool = True  # the sum over pairs of units is a variance of it
     corrects: bool = False  # it adds a `correction` to the total, which belongs to no one order
+    assumes: str = ""  # beyond what SNIPE does, as a sentence
 
     def ask(self, hypothesis: Hypothesis, beta: int | None = None) -> Question:
         return Question(self, hypothesis, beta or self.study.options.beta)
@@ -47,6 +48,10 @@ class Question:
     @property
     def comparison(self) -> Comparison:
         return self.hypothesis.comparison
+
+    @property
+    def has_direct(self) -> bool:
+        return self.study.network.has_own
 
     def mean(self, formula: Formula, outcome: int | None = None) -> Sum:
         outcome = self.hypothesis.outcome if outcome is None else outcome

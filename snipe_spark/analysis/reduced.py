@@ -114,7 +114,10 @@ class Reduced(Estimator):
             _, covariates, exposures = draft.regressors(outcome, None)
             gram = found[columns.required([outcome])]
             itself = np.eye(len(gram))[:, [columns.outcome(outcome, 0)]]
-            residuals.append(residual_coefficients(gram, itself, covariates + exposures)[:, 0])
+            residuals.append(
+                residual_coefficients(gram, itself, covariates + exposures)[:, 0]
+                / given.measures.outcomes[outcome].scale
+            )
         columns = replace(columns, residuals=residuals)
         network = Operator(network).attached(
             "totals", group_totals(network, partial(_pooled, columns, treated))
@@ -138,7 +141,7 @@ class Reduced(Estimator):
         self, outcome: int, contrast: int, weight: Weight, fit: Weight | None, segment: int | None = None
     ) -> Component:
         part = super().part(outcome, contrast, weight, fit)
-        return part._replace(regressors=self.regressors(outcome, segment), held=True)
+        return part._replace(regressors=self.regressors(outcome, segment), keeps_exposure=True)
 
 
 def unit_grams(columns: Columns, treated: bool, block: Block) -> dict[Any, Any]:

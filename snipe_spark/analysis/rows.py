@@ -117,6 +117,16 @@ def with_lift(row: Row, lift: Row) -> Row:
     return replace(row, lift=lift.estimate, lift_ci_lower=lift.ci_lower, lift_ci_upper=lift.ci_upper)
 
 
+def with_direct(total: Row, direct: Row, spillover: Row | None) -> Row:
+    """Where the `spillover` is the rest of this very total, the three variances give the covariance."""
+    squares = [each.variances["score"] for each in (total, direct, spillover) if each]
+    whole, own, rest = squares if len(squares) == 3 else (None,) * 3
+    covariance = (whole - own - rest) / 2 if whole and own and rest else None
+    return replace(
+        total, direct=direct.estimate, direct_std_error=direct.std_error, direct_covariance=covariance
+    )
+
+
 def with_straight_lift(row: Row, level: float, share: float) -> Row:
     """From the `level` compared with, which falls by the treated `share` of any error in the total."""
     totals = [each or 0.0 for each in (row.estimate, row.ci_lower, row.ci_upper)]
@@ -168,6 +178,9 @@ def per_exposed(total: Row, scale: float) -> Row:
         lift=None,
         lift_ci_lower=None,
         lift_ci_upper=None,
+        direct=None,
+        direct_std_error=None,
+        direct_covariance=None,
         estimate=scaled(total.estimate),
         std_error=scaled(total.std_error),
         ci_lower=scaled(total.ci_lower),

@@ -25,8 +25,9 @@ from snipe_spark.network.operator import Operator
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.network.scatter import Piece
 from snipe_spark.stats.adjustment import residual_coefficients, without_contrary
-from snipe_spark.stats.intervals import degrees_of_freedom, p_value
+from snipe_spark.stats.intervals import p_value
 from snipe_spark.stats.neighbourhoods import OTHERS, EdgeSubset
+from snipe_spark.stats.scores import ScoreSummary
 from snipe_spark.stats.weights import Moment
 
 log = logging.getLogger(__name__)
@@ -56,9 +57,8 @@ def _regressors(fit: UnitFit, values: UnitValues) -> tuple[Array, Array, Array]:
     )
     weight = found[0]
     found = found / np.where(found[0] > 0, found[0], 1)
-    scaled = np.arcsinh(
-        100 * found[1] / (fit.deviation(fit.prediction) or 1)
-    )  # fine steps where most units are
+    found[1] /= fit.deviation(fit.prediction) or 1  # so that it has no unit
+    scaled = np.arcsinh(100 * found[1])  # fine steps where most units are
     return weight, np.clip(np.rint(50 * scaled) + _STEPS // 2, 0, _STEPS - 1).astype(np.int32), found
 
 
@@ -151,11 +151,7 @@ class Bins(NamedTuple):
 
 @dataclass(frozen=True)
 class _Sums(Summary):
-    """By κ, of the scores of ω r, of what predicts it, and last of the unit's own outcome."""
-
-    totals: Array
-    grams: Array  # as drawn, and with each ξ² at its expectation
-    fourth_powers: Array
+    scores: dict[int, ScoreSummary]  # by κ: of ω r, of what predicts it, and last of the unit's own outcome
     response: Array  # Σ v a
     reach: float  # the spillover of a lift of 1, over all units
 
@@ -219,34 +215,36 @@ def _sums(
         damping = 1 / (1 + np.outer(_DAMPING, a / (mean or 1)))
         slopes = [design.centred(piece.sources, np.vstack([v * reached, own])) for v in damping]
         found[k] = _Sums(
-            np.array([slope @ xi for slope in slopes]),
-            np.array([[(slope * square) @ slope.T for square in (xi * xi, precision)] for slope in slopes]),
-            np.array([np.square(np.square(slope[0] * xi)).sum() for slope in slopes]),
+            {place: ScoreSummary.of_slopes(slope, xi, precision) for place, slope in enumerate(slopes)},
             damping @ (a * xi * sources.excess(contrast)),
             float(reach @ ((precision > 0) * design.stands_for(piece.sources))),
         )
     return found
 
 
+def _adjusted(scores: ScoreSummary) -> Array:
+    """The combination that leaves ω r less what predicts it."""
+    size = len(scores.totals)
+    kept = without_contrary(scores.products, 0, range(1, size - 1), range(2, size - 1))
+    return residual_coefficients(scores.products, np.eye(size)[:, :1], kept)[:, 0]
+
+
 def _solved(sums: _Sums, bins: Bins) -> SameLift | None:
-    size = sums.totals.shape[1]
-    residuals = np.zeros((len(_DAMPING), size))
-    for row, gram in zip(residuals, sums.grams[:, 0], strict=True):
-        kept = without_contrary(gram, 0, range(1, size - 1), range(2, size - 1))
-        row[:] = residual_coefficients(gram, np.eye(size)[:, :1], kept)[:, 0]
-    noise = np.einsum("ki,keij,kj->ke", residuals, sums.grams, residuals).max(axis=1)
-    if not ((sums.response > 0) & (noise > 1e-12 * sums.grams[:, 0, 0, 0])).all():
+    summaries = list(sums.scores.values())
+    residuals = list(map(_adjusted, summaries))
+    noise = np.array(list(map(ScoreSummary.variance_of, summaries, residuals)))
+    rounding = 1e-12 * np.array([each.squares[0] for each in summaries])
+    if not ((sums.response > 0) & (noise > rounding)).all():
         return None
     best = int(np.argmin(noise / sums.response**2))
-    units = bins.fit.units
-    df = degrees_of_freedom(float(sums.grams[best, 0, 0, 0]), float(sums.fourth_powers[best]))
-    spillover = residuals[best] * sums.reach / sums.response[best] / units
-    total = spillover + np.eye(size)[-1] / units
+    scores = summaries[best]
+    spillover = residuals[best] * sums.reach / sums.response[best] / bins.fit.units
+    total = spillover + np.eye(len(spillover))[-1] / bins.fit.units
     return SameLift(
-        float(spillover @ sums.totals[best]),
-        p_value(float(residuals[best] @ sums.totals[best]) / math.sqrt(noise[best]), df),
-        float(total @ sums.totals[best]),
-        float((total @ sums.grams[best] @ total).max()),
-        df,
-        bins.speaks_for,
+        spillover=float(spillover @ scores.totals),
+        p_value=p_value(float(residuals[best] @ scores.totals) / math.sqrt(noise[best]), scores.df()),
+        total=float(total @ scores.totals),
+        variance=scores.variance_of(total),
+        df=scores.df(),
+        speaks_for=bins.speaks_for,
     )

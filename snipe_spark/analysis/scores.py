@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from snipe_spark.analysis.adjustment import Adjustment
 from snipe_spark.core.arrays import Array
@@ -18,7 +19,9 @@ from snipe_spark.stats.rerandomisation import rerandomised_score_sums, uniforms
 from snipe_spark.stats.weights import REACH, Product, Weight, scores
 
 _KEPT_LARGEST = 10
-_MOST_HELD = 3  # of the correction for leverage: among many columns, one always singles a hub out
+_MOST_CORRECTED = (
+    3  # the reduced estimator's correction for leverage: among many columns, one always singles a hub out
+)
 _RERANDOMISED_SOURCES = 512  # at a time: few enough to stay in the cache
 
 
@@ -31,6 +34,16 @@ class Influence(NamedTuple):
 @dataclass(frozen=True)
 class Largest(Summary):
     sources: Sequence[Influence] = top(_KEPT_LARGEST)
+
+    @staticmethod
+    def of(squares: Array, sources: pa.Table, reached: Array | None = None) -> Largest:
+        few = np.argpartition(squares, -min(_KEPT_LARGEST, len(squares)))[-_KEPT_LARGEST:]
+        names = map(str, sources["id"].take(few).to_pylist())
+        units = [0] * len(few) if reached is None else reached[few].tolist()
+        return Largest(sorted(map(Influence, squares[few].tolist(), names, units))[::-1])
+
+    def shares(self, variance: float) -> list[Influence]:
+        return [each._replace(square=each.square / variance) for each in self.sources]
 
 
 class Scores:
@@ -70,6 +83,8 @@ class Scores:
                 self.slopes[contrast][using] = fitted.slope[:, using].T @ each
                 self.explained[using] += sources.xi(contrast) * (fitted.explained[:, using].T @ each)
         for index, correction in self._leverage_corrections(fits):
+            if layout.parts[index].keeps_exposure:
+                correction = np.minimum(correction, _MOST_CORRECTED)
             for each in (*self.slopes.values(), self.explained, self.reach):
                 each[index] *= correction
         self.level = adjustment.constants[:, None] * self.reach
@@ -86,20 +101,14 @@ class Scores:
                     known[key] = leverage_correction(
                         covariates, whitener(self.adjustment.gram(part.fit)[np.ix_(x, x)])
                     )
-                yield index, np.minimum(known[key], _MOST_HELD) if part.held else known[key]
+                yield index, known[key]
 
     def largest(self) -> dict[int, Largest]:
         """By target."""
         totals = [k for k, target in enumerate(self.adjustment.layout.targets) if target.total]
-        found = {}
-        piece = self.piece
-        for k, squares in zip(totals, (self.adjustment.gradients[totals] @ self.parts) ** 2, strict=True):
-            few = np.argpartition(squares, -min(_KEPT_LARGEST, len(squares)))[-_KEPT_LARGEST:]
-            names = map(str, piece.sources["id"].take(few).to_pylist())
-            found[k] = Largest(
-                sorted(map(Influence, squares[few].tolist(), names, piece.degree[few].tolist()))[::-1]
-            )
-        return found
+        squares = (self.adjustment.gradients[totals] @ self.parts) ** 2
+        each = (Largest.of(row, self.piece.sources, self.piece.degree) for row in squares)
+        return dict(zip(totals, each, strict=True))
 
     def rerandomised(self) -> dict[int, Array]:
         """By target: sums of its first-order scores under assignments that are drawn again."""

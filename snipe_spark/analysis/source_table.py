@@ -44,6 +44,10 @@ class SourceValues(NamedTuple):
     sharp: Array  # the residuals of the others that it reaches, weighted by precision
     covariates: Array  # its own, from the degree on
 
+    @property
+    def spillover(self) -> Array:
+        return np.asarray(self.network - self.residual)
+
 
 class _Combinations(NamedTuple):
     """Outcomes × columns."""

@@ -50,6 +50,7 @@ def cascade_obstacle(network: Network, options: Options) -> str | None:
         "--curved": options.curved,
         "--beta": options.beta > 1,
         "--by": options.by,
+        "--launch-by": options.launch_by,
     }
     if flags := [flag for flag, on in given.items() if on] + others:
         return (
@@ -66,7 +67,7 @@ def require(network: Network, feature: Feature, what: str) -> None:
 
 def refuse_unidentified(network: Network, options: Options) -> None:
     facts = network.facts
-    if facts.unidentified > _MOST_UNIDENTIFIED * facts.edges:
+    if facts.unidentified - facts.coinless > _MOST_UNIDENTIFIED * (facts.edges - facts.coinless):
         raise InputError(
             f"{facts.unidentified:,} of {facts.edges:,} edges cannot be identified. Their unit depends on a "
             f'whole stratum of column "{options.strata}", and so always sees the same number treated, or '
@@ -85,6 +86,11 @@ def refuse_unsupported(network: Network, options: Options) -> None:
     if options.curved and not {"order", "direct"}.isdisjoint(options.estimands[:1]):
         raise InputError(
             f"--curved corrects the total effect, and has no `{options.estimands[0]}` to lead with."
+        )
+    if options.launch_by and (options.curved or options.stage):
+        raise InputError(
+            "--launch-by does not go with --curved or --stage, which follow the share that is treated and "
+            "not who is. Use --beta 2 on one stage."
         )
     if options.reduces:
         require(network, "reduced", "--reduce-variance")

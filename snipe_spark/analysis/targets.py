@@ -26,7 +26,7 @@ class Component(NamedTuple):
     fit: Weight | None
     regressors: Regressors
     adjusted: bool = True
-    held: bool = False  # θ is fitted with what treatment clearly explains held fixed
+    keeps_exposure: bool = False  # θ is fitted with what treatment clearly explains held fixed
     known: tuple[int, float] | None = None  # a regressor, and its true mean under this weight
 
 
@@ -56,6 +56,8 @@ class Label(NamedTuple):
     versus: str | None = None
     stage: str | None = None
     band: str | None = None
+    role: str | None = None
+    launched_to: str | None = None
 
 
 _UNLABELLED = Label()
@@ -86,6 +88,10 @@ class Target:
     @cached_property
     def components(self) -> list[Component]:
         return list(dict.fromkeys(part for each in self.formula for part, _ in each.top + each.bottom))
+
+    @property
+    def denominators(self) -> list[Sum]:
+        return [each.bottom for each in self.formula if each.bottom]
 
     @property
     def corrected(self) -> bool:

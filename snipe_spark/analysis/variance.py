@@ -1,4 +1,4 @@
-"""The variances of docs/method.md, in its symbols: S, S̄, E, b, κ and P, and how they combine."""
+"""The variances of docs/method.md, in its symbols: S, S̄, E, b, D, κ and P, and how they combine."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ from snipe_spark.core.arrays import Array, row_sums, take
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
 from snipe_spark.network.samples import Sample
-from snipe_spark.stats.intervals import degrees_of_freedom
+from snipe_spark.stats.scores import ScoreSummary, sum_of_squares
 from snipe_spark.stats.weights import Moment, Weight, scores
 
 NEED_PAIRS = ("robust", "neighborhood", "aronow-samii")
 TIGHTENED = ("auto", "robust", "exposure")  # those that use κ
 PLAIN_ONLY = ("aronow-samii", "bound")
 COSTLY_PAIRS = 20_000_000
+_USUAL_DOUBT = 0.2  # of a variance: two sound fits differ by so much, which b already allows for
 _IDLE = 0.025  # of a variance, and so half as much of an interval
 
 
@@ -37,6 +38,7 @@ class VarianceComponents:
     explained: float = 0.0  # E
     fit_bias: float = 0.0  # b
     clear_bias: float = 0.0  # cb
+    doubt: float = 0.0  # D
     once: float = 1.0  # κ
     pairs: float | None = None  # P
     df: float | None = None
@@ -46,7 +48,8 @@ class VarianceComponents:
 
     def _with_bias(self, variance: float) -> float:
         """A b that is noise adds as an error would. One that is a bias moves the interval's end."""
-        return variance + self.fit_bias**2 + abs(self.clear_bias) * math.sqrt(variance)
+        absorbed = max(self.doubt - _USUAL_DOUBT * variance, 0)
+        return variance + self.fit_bias**2 + abs(self.clear_bias) * math.sqrt(variance) + absorbed
 
     def variances(self) -> dict[str, float | None]:
         """By name; None where the components were not computed."""
@@ -67,32 +70,20 @@ class VarianceComponents:
 
 @dataclass(frozen=True)
 class ScoreSums(Summary):
-    """Over the sources, by target."""
-
-    squares: Array  # S
-    fourth_powers: Array
-    expected: Array  # S̄: each ξ² is at its expectation
-    explained: Array  # E: of the part of the outcome that exposure explains
-    corrected: Array  # for each target with a correction: squares and fourth powers, with it
+    targets: ScoreSummary
+    corrected: ScoreSummary  # of the targets that have a correction, with it
+    explained: Array  # E, by target: of the part of the outcome that exposure explains
 
     @staticmethod
     def of(found: Scores) -> ScoreSums:
         gradients = found.adjustment.gradients
-        squares, corrected = (
-            (each @ found.parts) ** 2 for each in (gradients, found.adjustment.corrected_gradients)
-        )
         slopes = {contrast: gradients @ slope for contrast, slope in found.slopes.items()}
+        expected = sum_of_squares(gradients @ found.level) + found.sources.variance(slopes)
         return ScoreSums(
-            squares=squares.sum(axis=1),
-            fourth_powers=sum_of_squares(squares),
-            expected=sum_of_squares(gradients @ found.level) + found.sources.variance(slopes),
+            targets=ScoreSummary.of(gradients @ found.parts, expected),
+            corrected=ScoreSummary.of(found.adjustment.corrected_gradients @ found.parts),
             explained=sum_of_squares(gradients @ found.explained),
-            corrected=np.column_stack([corrected.sum(axis=1), sum_of_squares(corrected)]),
         )
-
-
-def sum_of_squares(rows: Array) -> Array:
-    return np.asarray(np.einsum("ks,ks->k", rows, rows))
 
 
 def rounding(fitted: Adjustment) -> Array:
@@ -108,27 +99,39 @@ def components(
     """By target. `pairs` is P of those that are paired, and `own` comes from `own_terms`."""
     layout = fitted.layout
     n = fitted.units.units
-    found = []
-    shifts = fitted.coefficients.shift, fitted.coefficients.clear_shift
-    biases = np.column_stack([fitted.gradients @ fitted.weighted(each) / n for each in shifts]).tolist()
+    summary = sums.targets
+
+    def by_target(combination: Array) -> list[float]:
+        return list((fitted.gradients @ fitted.weighted(combination) / n).tolist())
+
+    fit_bias = by_target(fitted.coefficients.shift)
+    clear_bias = by_target(fitted.coefficients.clear_shift)
+    doubts = fitted.gradients.power(2) @ fitted.doubts() / n**2
     paired = {} if pairs is None else dict(zip(layout.paired, pairs.tolist(), strict=True))
-    for k, real in enumerate((sums.squares > rounding(fitted)).tolist()):
-        squares = float(sums.squares[k])
+    found = []
+    for k, varies in enumerate((summary.squares > rounding(fitted)).tolist()):
+        squares = float(summary.squares[k])
         each = VarianceComponents()
-        if real:
+        if varies:
             each = VarianceComponents(
-                *(float(x[k]) / n**2 for x in (sums.squares, sums.expected, sums.explained))
+                score=squares / n**2,
+                expected=float(summary.expected[k]) / n**2,
+                explained=float(sums.explained[k]) / n**2,
+                fit_bias=fit_bias[k],
+                clear_bias=clear_bias[k],
+                doubt=float(doubts[k]),
+                df=summary.df(k),
             )
-            each.fit_bias, each.clear_bias = biases[k]
-            each.df = degrees_of_freedom(squares, float(sums.fourth_powers[k]))
-        each.pairs = real * paired[k] / n**2 if k in paired else None
-        if k in own and k in layout.corrected:
+        each.pairs = varies * paired[k] / n**2 if k in paired else None
+        if k in own:
             exact, counted = own[k].tolist()
-            whole, fourth_powers = sums.corrected[layout.corrected.index(k)].tolist()
-            each.correction = (exact + max(whole - squares - counted, 0)) / n**2
-            each.df = degrees_of_freedom(whole, fourth_powers) if each.correction else each.df
-        elif k in own and real:
-            each.once = max(1 + float(own[k][0] - own[k][1]) / squares, 1 / layout.targets[k].label.beta)
+            if k in layout.corrected:
+                place = layout.corrected.index(k)
+                whole = float(sums.corrected.squares[place])
+                each.correction = (exact + max(whole - squares - counted, 0)) / n**2
+                each.df = sums.corrected.df(place) if each.correction else each.df
+            elif varies:
+                each.once = max(1 + (exact - counted) / squares, 1 / layout.targets[k].label.beta)
         found.append(each)
     return found
 
@@ -145,7 +148,7 @@ def pairs_are_idle(fitted: Adjustment, sums: ScoreSums) -> bool:
         pairs > COSTLY_PAIRS
         and math.sqrt(2 * pairs) / fitted.units.units < _IDLE
         and not any(layout.targets[k].joint for k in paired)
-        and (sums.explained[paired] <= _IDLE**2 * sums.squares[paired]).all()
+        and (sums.explained[paired] <= _IDLE**2 * sums.targets.squares[paired]).all()
     )
 
 

@@ -9,11 +9,11 @@ from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.balance import GRAPH_CAUSE
 from snipe_spark.checks.base import (
-    SIGNIFICANCE,
     Evidence,
     HypothesisCheck,
     Verdict,
 )
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.output.wording import number
 
 
@@ -28,7 +28,9 @@ class EstimatorsAgree(HypothesisCheck):
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
         if not (test := evidence.test(*probes)):
             return Verdict("skipped", "The adjustment changes nothing here, or could not be fitted.")
-        if (p := self.corrected(test.p_value)) >= SIGNIFICANCE or (self.options.adjust and not test.matters):
+        if (p := self.corrected(test.p_value)) >= LEVELS[self.name] or (
+            self.options.adjust and not test.matters
+        ):
             return Verdict("pass", "Plain and adjusted SNIPE agree as well as can be expected.", p_value=p)
         return Verdict(
             "warn",

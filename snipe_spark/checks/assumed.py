@@ -15,9 +15,8 @@ from snipe_spark.checks.base import (
     HypothesisCheck,
     Verdict,
 )
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.stats.intervals import p_value
-
-_SIGNIFICANCE = 0.005
 
 
 class AssumedRow(HypothesisCheck):
@@ -37,7 +36,7 @@ class AssumedRow(HypothesisCheck):
             return Verdict("skipped", "A denominator has no such row.")
         if (found := self.p_value(evidence, hypothesis, probes)) is None:
             return Verdict("skipped", self.alike)
-        if (p := self.corrected(found)) < _SIGNIFICANCE:
+        if (p := self.corrected(found)) < LEVELS[self.name]:
             return Verdict(
                 "warn",
                 f"The {self.name} row differs from SNIPE, so {self.otherwise}.",

@@ -9,11 +9,11 @@ from functools import cached_property
 from snipe_spark.analysis.columns import GRAPH_COVARIATES
 from snipe_spark.analysis.targets import Component, Quotient, Target
 from snipe_spark.checks.base import (
-    SIGNIFICANCE,
     Check,
     Evidence,
     Verdict,
 )
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.output.row import Detail
 from snipe_spark.output.wording import number
 from snipe_spark.stats.estimands import direct_effect, total_effect
@@ -41,7 +41,9 @@ class CovariateBalance(Check):
                 direct_effect(1, contrast, self.design.comparisons[0].own_edges)
             ] * self.network.has_own
             columns = [(name, regressors.covariates[place]) for name, place in names.items()]
-            for name, column in columns + [(self._segments, flag) for flag in self.columns.segment_flags]:
+            columns += [(self._segments, flag) for flag in self.columns.segment_flags]
+            columns += [(name, flag) for name, flags in self.columns.group_flags.items() for flag in flags]
+            for name, column in columns:
                 known = regressors._replace(
                     covariates=regressors.covariates[: 1 if name == _DEGREE else GRAPH_COVARIATES]
                 )
@@ -66,7 +68,7 @@ class CovariateBalance(Check):
             zip(tested, corrected([test.p_value for test in tested.values()], "holm"), strict=True)
         )
         details: list[Detail] = [{"covariate": name, "p_value": p} for name, p in adjusted.items()]
-        off = [name for name, p in adjusted.items() if p < SIGNIFICANCE]
+        off = [name for name, p in adjusted.items() if p < LEVELS[self.name]]
         least = min(adjusted.values())
         moved = list(
             dict.fromkeys(x.variable.name for x in self.columns.measures.covariates if x.name in off)
@@ -87,6 +89,13 @@ class CovariateBalance(Check):
             yield Verdict(
                 "warn", finding, remedy, least, details=details, slight=not moved and _DEGREE not in off
             )
+        elif absorbed := [name for name in self.columns.group_flags if name in off]:
+            finding = (
+                f'Treatment changes who is in which group of "{absorbed[0]}", so removing the groups\' means '
+                "removes part of the effect."
+            )
+            remedy = f"Drop --absorb {absorbed[0]}, or give it a column from before the test."
+            yield Verdict("warn", finding, remedy, least, details=details)
         elif not moved:
             remedy = (
                 f"{GRAPH_CAUSE} Otherwise the assignment may not be random. If the share differed between "

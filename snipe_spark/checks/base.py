@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
@@ -20,12 +20,12 @@ from snipe_spark.analysis.rows import snipe_row
 from snipe_spark.analysis.same_lift import SameLift, same_lifts
 from snipe_spark.analysis.targets import Target
 from snipe_spark.analysis.variance import PLAIN_ONLY
+from snipe_spark.core.findings import Finding
 from snipe_spark.output.row import Detail, Row
 from snipe_spark.output.wording import added
 from snipe_spark.stats.power import effect_sought
 
 Status = Literal["warn", "pass", "skipped", "note"]  # a note is said beside the result, and judges nothing
-SIGNIFICANCE = 0.001  # of most tests: several run on every analysis, and their false alarms add up
 # With millions of units any departure is significant. One that is under this many standard deviations
 # of a single observation is harmless.
 NEGLIGIBLE_GAP = 0.01
@@ -47,6 +47,7 @@ class Verdict:
     details: Sequence[Detail] = ()
     slight: bool = False  # a fault of the design that is too small to mislead the other checks
     unseen: tuple[float, float] | None = None  # what the fault could add to the total, for all the data say
+    name: str | None = None  # where it is not the check's own
 
     @property
     def message(self) -> str:
@@ -67,7 +68,9 @@ class Evidence:
     further: list[tuple[Estimator, Hypothesis]] = field(default_factory=list)  # what verdicts ask to be shown
     unseen: dict[Hypothesis, dict[str, tuple[float, float]]] = field(default_factory=dict)  # by check
     leading: dict[Hypothesis, Row] = field(default_factory=dict)  # totals that no target stands behind
+    findings: Sequence[Finding] = ()  # of logs that the analysis itself has read
     given_feedback: Feedback | None = None
+    launch_segments: Mapping[str, int] = field(default_factory=dict)  # with their sizes
 
     @cached_property
     def feedback(self) -> Feedback:
@@ -116,8 +119,9 @@ def status(fired: bool) -> Status:
 
 class Check(ABC):
     name: ClassVar[str]
-    # Those that run always are not listed among the diagnostics. `diagnose` adds the deep ones.
+    # `diagnose` adds the deep ones, and --no-checks leaves only those that always run.
     runs: ClassVar[Literal["always", "default", "deep"]] = "default"
+    listed: ClassVar[bool] = False  # among the diagnostics, although it always runs
     alarms: ClassVar[bool] = True  # one that warns is among the warnings
     of_design: ClassVar[bool] = False  # after its warning, the checks of the model have nothing to stand on
 

@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from snipe_spark.analysis.agenda import Agenda
-from snipe_spark.checks import cautions, model
+from snipe_spark.checks import cautions, model, parties
 from snipe_spark.checks.agreement import EstimatorsAgree
 from snipe_spark.checks.assumed import SameLiftAgrees, WeightedExposure
 from snipe_spark.checks.balance import CovariateBalance
-from snipe_spark.checks.base import Check, Evidence
+from snipe_spark.checks.base import Check, Evidence, Verdict
 from snipe_spark.checks.columns import DesignColumns
 from snipe_spark.checks.edges import DroppedEdges, IdentifiedEdges
 from snipe_spark.checks.hops import Cascades, TwoHops
 from snipe_spark.checks.independence import IndependentAssignment
 from snipe_spark.checks.leftover import CurveFits
+from snipe_spark.checks.logs import EdgesByArm, GraphCoverage, LogFindings
 from snipe_spark.checks.missing import ExposureByArm, MissingByArm
 from snipe_spark.checks.precision import Precision
+from snipe_spark.checks.segments import SegmentsDiffer
 from snipe_spark.checks.share import TreatedShare
 from snipe_spark.checks.spillover import Spillover
 from snipe_spark.checks.stages import StagesAgree
@@ -29,15 +31,18 @@ from snipe_spark.output.row import Diagnostic
 # Causes come before their symptoms, and a check sees which earlier ones have warned.
 CHECKS: list[type[Check]] = [
     cautions.Reading,
+    LogFindings,
     DesignColumns,
     TreatedShare,
     IndependentAssignment,
     DroppedEdges,
     IdentifiedEdges,
+    EdgesByArm,
     CovariateBalance,
     MissingByArm,
     ExposureByArm,
     EstimatorsAgree,
+    GraphCoverage,
     WeakTies,
     Cascades,
     TwoHops,
@@ -60,14 +65,44 @@ CHECKS: list[type[Check]] = [
     model.BetaSensitivity,
     model.InfluentialSources,
     model.Rerandomisation,
+    SegmentsDiffer,
+]
+PARTY_CHECKS: list[type[Check]] = [
+    cautions.Reading,
+    LogFindings,
+    parties.TriggeredExposures,
+    parties.PartyCoins,
+    DesignColumns,
+    TreatedShare,
+    parties.PartiesAlike,
+    parties.PartyBalance,
+    parties.ThirdParties,
+    cautions.FewSources,
+    cautions.Assumptions,
+    parties.PartyCautions,
+    cautions.Concentration,
+    cautions.Nulls,
+    SegmentsDiffer,
 ]
 
 
-def checks_for(agenda: Agenda) -> list[Check]:
+def checks_for(agenda: Agenda, catalogue: Sequence[type[Check]] = CHECKS) -> list[Check]:
     depths = {"always"} | (
         ({"default", "deep"} if agenda.deep else {"default"}) if agenda.study.options.checks else set()
     )
-    return [check for kind in CHECKS if kind.runs in depths and (check := kind(agenda)).applies]
+    return [check for kind in catalogue if kind.runs in depths and (check := kind(agenda)).applies]
+
+
+def diagnostic(name: str, verdict: Verdict) -> Diagnostic:
+    return Diagnostic(
+        name=verdict.name or name,
+        outcome=verdict.outcome,
+        status=verdict.status,
+        message=verdict.message,
+        p_value=verdict.p_value,
+        details=list(verdict.details),
+        unseen_bias=verdict.unseen and list(verdict.unseen),
+    )
 
 
 def judge(checks: Sequence[Check], evidence: Evidence) -> tuple[list[str], list[str], list[Diagnostic]]:
@@ -83,9 +118,7 @@ def judge(checks: Sequence[Check], evidence: Evidence) -> tuple[list[str], list[
             if verdict.status == "warn" and check.alarms:
                 evidence.design_in_doubt |= check.of_design and not verdict.slight
                 warnings.append(verdict.message)
-            if check.runs != "always":
-                found = verdict.outcome, verdict.status, verdict.message, verdict.p_value
-                unseen = verdict.unseen and list(verdict.unseen)
-                diagnostics.append(Diagnostic(check.name, *found, list(verdict.details), unseen))
+            if check.runs != "always" or (check.listed and check.options.checks):
+                diagnostics.append(diagnostic(check.name, verdict))
     outcomes = [None, *(y.name for y in checks[0].columns.measures.outcomes)]
     return list(dict.fromkeys(warnings)), notes, sorted(diagnostics, key=lambda x: outcomes.index(x.outcome))

@@ -9,12 +9,19 @@ from snipe_spark.analysis.estimate import Estimate
 from snipe_spark.analysis.reduced import MOST_AVERAGED, averaged
 from snipe_spark.analysis.variance import NEED_PAIRS, PLAIN_ONLY
 from snipe_spark.checks.base import Check, Evidence, Verdict
+from snipe_spark.inputs.measures import Measures
+from snipe_spark.options.definitions import Options
 from snipe_spark.output.row import Row
 from snipe_spark.output.wording import number
 
 FEW_SOURCES = 50
 FEW_DEGREES_OF_FREEDOM = 10
 DENSE_SHARE = 0.1
+DIRECT_EFFECTS = (
+    "Each `direct` row is the mean effect, over everybody, of treating a unit alone; its estimators differ "
+    "only in how much noise they remove. A difference in means is that of own treatment among the exposed, "
+    "with the others treated as they were in the test."
+)
 _TOP = 5
 _LISTED = 3
 
@@ -48,7 +55,7 @@ class FewSources(Caution):
                 f"Only {facts.randomised} {noun} were randomised. With so few, the interval cannot be "
                 "trusted."
             )
-        elif (reach := self.network.mean_degree / facts.sources) > DENSE_SHARE:
+        elif (reach := self.network.mean_degree / facts.sources) > DENSE_SHARE and self.network.facts.given:
             yield (
                 f"The graph is dense: a unit depends on {reach:.0%} of all sources on average. The "
                 "interval cannot be trusted. If the edges have weights, keep the ties that matter with "
@@ -62,48 +69,29 @@ class Assumptions(Caution):
 
     def sentences(self, evidence: Evidence) -> Iterator[str | Verdict]:
         options = self.options
-        ties = self.agenda.ties
         warnings, notes = self.design.remarks(self.network.people.facts, options.beta)
         yield from warnings
         yield from (Verdict("note", note) for note in notes)
         if options.reduces:
             yield from (Verdict("note", note) for note in self._left_out())
         if options.cap or options.cap_tails:
-            yield from self._caps()
+            yield from cap_remarks(options, self.columns.measures)
+        yield from (Verdict("note", each.assumes) for each in self.agenda.estimators if each.assumes)
+        if "direct" in self.agenda.estimands and len(self.agenda.estimators) > 1:
+            yield Verdict("note", DIRECT_EFFECTS)
         if options.looks > 1:
             yield Verdict(
                 "note",
                 f"The intervals and p-values allow for {options.looks:,} looks, so they hold whichever "
                 "look the test is stopped at.",
             )
-        if options.weight and "tte" in self.agenda.estimands and not ties.exposure:
+        if options.weight and "tte" in self.agenda.estimands and not (ties := self.agenda.ties).exposure:
             missing = "bands of tie strength or " * (not (self.network.band_starts and ties.additive))
             yield Verdict(
                 "note",
                 f"These options cannot give {missing}a weighted-exposure row. Both need β = 1, one hop and "
                 "no clusters, and weighted exposure independent coins over the whole graph.",
             )
-
-    def _caps(self) -> Iterator[str | Verdict]:
-        options = self.options
-        caps = {y.name: y.cap for y in self.columns.measures.outcomes if y.cap}
-        listed = "; ".join(
-            f'"{name}" at {"" if cap.bottom is None else f"{number(cap.bottom)} and "}{number(cap.top)}, '
-            f"which removed {cap.removed:.1%} of its total"
-            for name, cap in caps.items()
-        )
-        flag = f"--cap {options.cap:g}" if options.cap else f"--cap-tails {options.cap_tails:g}"
-        yield Verdict(
-            "note",
-            f"{flag} changes the estimand: this is the effect on the capped outcome ({listed}), and leaves "
-            "out whatever treatment does beyond the cap.",
-        )
-        for name, cap in caps.items() if options.cap else ():
-            if cap.zeros > 0.5 and cap.removed > 0.5:
-                yield (
-                    f'{flag} erases {cap.removed:.0%} of "{name}", as {cap.zeros:.1%} of its values are '
-                    f"zero. Use --cap-tails {options.cap:g}, which takes its quantiles among the others."
-                )
 
     def _left_out(self) -> Iterator[str]:
         if self.options.beta > 1:
@@ -122,6 +110,27 @@ class Assumptions(Caution):
             yield "snipe-reduced is no sum over units, so it has no variance over pairs, and uses `exposure`."
 
 
+def cap_remarks(options: Options, measures: Measures) -> Iterator[str | Verdict]:
+    caps = {y.name: y.cap for y in measures.outcomes if y.cap}
+    listed = "; ".join(
+        f'"{name}" at {"" if cap.bottom is None else f"{number(cap.bottom)} and "}{number(cap.top)}, '
+        f"which removed {cap.removed:.1%} of its total"
+        for name, cap in caps.items()
+    )
+    flag = f"--cap {options.cap:g}" if options.cap else f"--cap-tails {options.cap_tails:g}"
+    yield Verdict(
+        "note",
+        f"{flag} changes the estimand: this is the effect on the capped outcome ({listed}), and leaves "
+        "out whatever treatment does beyond the cap.",
+    )
+    for name, cap in caps.items() if options.cap else ():
+        if cap.zeros > 0.5 and cap.removed > 0.5:
+            yield (
+                f'{flag} erases {cap.removed:.0%} of "{name}", as {cap.zeros:.1%} of its values are '
+                f"zero. Use --cap-tails {options.cap:g}, which takes its quantiles among the others."
+            )
+
+
 def is_concentrated(estimate: Estimate) -> bool:
     df = estimate.components.df if estimate.components else None
     top_share = sum(source.square for source in estimate.largest[:_TOP])
@@ -133,7 +142,7 @@ class Concentration(Caution):
 
     def sentences(self, evidence: Evidence) -> Iterator[str]:
         leading = (
-            target for target in self.agenda.shown if target.label.estimator == evidence.rows[0].estimator
+            target for target in self.agenda.shown if target.label.estimator == self.agenda.estimators[0].name
         )
         if concentrated := [
             target for target in leading if is_concentrated(evidence.found.estimates[target])
@@ -185,7 +194,7 @@ class Nulls(Caution):
     name = "nulls"
 
     def sentences(self, evidence: Evidence) -> Iterator[str | Verdict]:
-        for note in dict.fromkeys(row.note for row in evidence.rows if row.note):
+        for note in dict.fromkeys(row.note for row in evidence.rows if row.note and not row.role):
             affected = [row for row in evidence.rows if row.note == note]
             estimators = list(dict.fromkeys(row.estimator for row in affected))
             sentence = f"{', '.join(estimators)} for {_listed(affected)}: {note}."

@@ -13,12 +13,12 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from snipe_spark.checks.base import Check, Evidence, Verdict
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import shell_word
 from snipe_spark.formats.names import loose
 from snipe_spark.inputs.survey import Groups
 
-_SIGNIFICANCE = 0.0005
 _LEAST_CLUSTERS = 10
 _HARMLESS_REACH = 0.01  # a stratum of which a unit's neighbours could be at most this share changes nothing
 _HARMLESS_SHIFT = 0.03  # in the treated share between dates, in standard deviations of one treatment
@@ -44,7 +44,7 @@ class DesignColumns(Check):
             for name, groups in columns.items()
             if loose(name) not in measured and len(groups.sums)
         }
-        level = _SIGNIFICANCE / max(len(columns), 1)
+        level = LEVELS[self.name] / max(len(columns), 1)
         # The coarsest groups that are whole are the clusters, and the finest that are balanced the strata.
         by_size = sorted(columns.items(), key=lambda item: item[1].sums[:, 0].mean())
         for name, groups in reversed(by_size):

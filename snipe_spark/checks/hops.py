@@ -11,10 +11,9 @@ from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.support import cascade_obstacle
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import Evidence, HypothesisCheck, Verdict
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.stats.intervals import critical_value, p_value
 
-_SIGNIFICANCE = 0.002
-_CASCADE_SIGNIFICANCE = 0.008
 _ALONG = 0.875  # of that level is for a cascade that adds to the effect, as most do
 
 
@@ -51,7 +50,7 @@ class TwoHops(RingCheck):
         return "--cascade allows for them" if self.options.cascade else super().obstacle(evidence)
 
     def judged(self, ring: Ring, name: str, sample: str, evidence: Evidence) -> Verdict:
-        if (p := self.corrected(p_value(ring.statistic, ring.df))) >= _SIGNIFICANCE:
+        if (p := self.corrected(p_value(ring.statistic, ring.df))) >= LEVELS[self.name]:
             return Verdict("pass", f"No effect from two hops away was found{sample}.", p_value=p)
         finding = (
             f'Treating the neighbours of a unit\'s neighbours changes its "{name}" '
@@ -69,9 +68,9 @@ class Cascades(RingCheck):
         share = _ALONG if ring.statistic > 0 else 1 - _ALONG
         p = self.corrected(p_value(ring.statistic, ring.df) / 2 / share)
         if self.options.cascade:
-            found = "Outcomes move" if p < _CASCADE_SIGNIFICANCE else "Outcomes may move"
+            found = "Outcomes move" if p < LEVELS[self.name] else "Outcomes may move"
             return Verdict("pass", f"{found} neighbours' outcomes, which the headline allows for.", p_value=p)
-        if p >= _CASCADE_SIGNIFICANCE:
+        if p >= LEVELS[self.name]:
             whole = not evidence.feedback.study.network.design.partial_graph
             unseen = ring.unseen(critical_value(self.options.confidence, ring.df)) if whole else None
             return Verdict(

@@ -12,6 +12,7 @@ from snipe_spark.analysis.columns import Regressors, View
 from snipe_spark.analysis.passes import Tally
 from snipe_spark.analysis.targets import Component, Quotient, Target
 from snipe_spark.checks.base import Check, Evidence, Verdict
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.arrays import Array, take
 from snipe_spark.network.samples import Sample
 from snipe_spark.output.row import Detail
@@ -21,7 +22,6 @@ from snipe_spark.stats.neighbourhoods import EdgeSubset
 from snipe_spark.stats.weights import Product, Weight
 
 _SUBSET = EdgeSubset("all", "plain")
-_SIGNIFICANCE = 0.0005
 _LARGE = 0.05
 _SLIGHT = 0.01  # shares by which the estimate is off: one always matters, and the other never
 
@@ -86,7 +86,7 @@ class IndependentAssignment(Check):
         p = min(1.0, p * len(tests))
         felt = any(abs(off * (total.estimate or 0)) > (total.std_error or 0) / 2 for total in totals)
         details: list[Detail] = [{"factor": 1 + off}]
-        if p >= _SIGNIFICANCE or abs(off) < (_SLIGHT if felt else _LARGE):
+        if p >= LEVELS[self.name] or abs(off) < (_SLIGHT if felt else _LARGE):
             finding = "Neighbours' treatments are about as alike as the design implies."
             yield Verdict("pass", finding, p_value=p, details=details)
         elif off > 0:

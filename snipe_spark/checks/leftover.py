@@ -9,6 +9,7 @@ from snipe_spark.analysis.estimands import target_of
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import Evidence, Verdict
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.checks.straightness import CurveCheck
 from snipe_spark.stats.curves import Curves
 from snipe_spark.stats.draws import Factor
@@ -16,7 +17,6 @@ from snipe_spark.stats.intervals import p_value
 from snipe_spark.stats.neighbourhoods import EdgeSubset
 from snipe_spark.stats.weights import Product
 
-_SIGNIFICANCE = 0.01
 _SHARES = {0.5: 0.4, 0.25: 0.1, 0.75: 0.1, None: 0.4}  # of that level; None is own treatment with a pair
 _RAMP = "ramp the test through several shares and use --stage"
 
@@ -53,7 +53,7 @@ class CurveFits(CurveCheck):
             return Verdict("skipped", "What --curved leaves cannot be judged from these data.")
         p = self.corrected(worst[0])
         name = self.outcome_name(hypothesis)
-        if p >= _SIGNIFICANCE:
+        if p >= LEVELS[self.name]:
             return Verdict("pass", "Nothing was found that --curved cannot follow.", p_value=p)
         if worst[1]:
             finding = (

@@ -10,12 +10,12 @@ from snipe_spark.analysis.columns import GRAPH_COVARIATES
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.targets import Component, Quotient, Sum, Target
 from snipe_spark.checks.base import (
-    SIGNIFICANCE,
     Check,
     Evidence,
     HypothesisCheck,
     Verdict,
 )
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.output.row import Detail
 from snipe_spark.output.wording import number, percent
 from snipe_spark.stats.estimands import total_effect
@@ -71,7 +71,7 @@ class MissingByArm(HypothesisCheck):
             details |= {"missing_if_treated": treated, "missing_in_control": control}
             rates = f"It is missing for {treated:.1%} of treated units and {control:.1%} of controls; {rates}"
         details |= {"lower_bound": bounds[0], "upper_bound": bounds[1]}
-        if p >= SIGNIFICANCE or not test.matters:
+        if p >= LEVELS[self.name] or not test.matters:
             return Verdict(
                 "pass",
                 f"Outcomes are missing about as often under treatment as without. {rates}.",
@@ -95,7 +95,7 @@ class ExposureByArm(Check):
 
     @property
     def applies(self) -> bool:
-        return bool(self.network.people.facts.unexposed)
+        return bool(self.network.people.facts.unexposed) and self.columns.logged
 
     def targets(self) -> list[Target]:
         flag = self.columns.unexposed_flag
@@ -114,7 +114,7 @@ class ExposureByArm(Check):
             yield Verdict(
                 "skipped", "No exposed user reaches both those who were exposed and those who were not."
             )
-        elif test.p_value >= SIGNIFICANCE or not test.matters:
+        elif test.p_value >= LEVELS[self.name] or not test.matters:
             yield Verdict(
                 "pass", "Neighbours' treatments do not change who is exposed.", p_value=test.p_value
             )

@@ -15,15 +15,12 @@ from snipe_spark.analysis.support import order_obstacle
 from snipe_spark.analysis.targets import Quotient, Target
 from snipe_spark.checks.base import Evidence, HypothesisCheck, Verdict, status
 from snipe_spark.checks.cautions import is_concentrated
+from snipe_spark.checks.levels import FINDING, LEVELS
 from snipe_spark.output.row import Detail
 from snipe_spark.output.wording import number
 from snipe_spark.stats.estimands import next_visible_order, total_effect
 from snipe_spark.stats.intervals import critical_value, degrees_of_freedom
 from snipe_spark.stats.rerandomisation import RERANDOMISATIONS
-
-ALPHA = 0.05
-_ORDER_ALPHA = 0.02
-_RERANDOMISATION_ALPHA = 0.005  # 200 re-randomisations measure a rate only roughly
 
 
 class DeepCheck(HypothesisCheck):
@@ -64,7 +61,7 @@ class InteractionOrder(DeepCheck):
         p = evidence.row(probes[0]).p_value
         if p is None or self.network.facts.max_degree < higher:
             return Verdict("skipped", f"The data cannot show effects of order {higher}.")
-        fired = self.corrected(p) < _ORDER_ALPHA
+        fired = self.corrected(p) < LEVELS[self.name]
         p = self.over_arms(p)
         if fired:
             finding = (
@@ -152,15 +149,15 @@ class Rerandomisation(DeepCheck):
         alarms = sum(
             bool(
                 abs(total)
-                > critical_value(1 - ALPHA, degrees_of_freedom(squares, fourth)) * math.sqrt(squares)
+                > critical_value(1 - FINDING, degrees_of_freedom(squares, fourth)) * math.sqrt(squares)
             )
             for total, squares, fourth in rerandomisations.T
         )
-        p = self.over_arms(float(bdtrc(alarms - 1, RERANDOMISATIONS, ALPHA)))
+        p = self.over_arms(float(bdtrc(alarms - 1, RERANDOMISATIONS, FINDING)))
         return Verdict(
-            status(p < _RERANDOMISATION_ALPHA),
+            status(p < LEVELS[self.name]),
             f"With the assignment drawn again {RERANDOMISATIONS} times, {alarms / RERANDOMISATIONS:.1%} of "
-            f"tests found a false effect; {ALPHA:.0%} is expected.",
+            f"tests found a false effect; {FINDING:.0%} is expected.",
             "The outcome is too rare or too skewed for a normal approximation: treat a borderline result "
             "with care.",
             p,

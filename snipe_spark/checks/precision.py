@@ -14,7 +14,8 @@ from snipe_spark.checks.base import (
     Evidence,
     Verdict,
 )
-from snipe_spark.checks.spillover import ALPHA, spillover_probes, spillover_test
+from snipe_spark.checks.levels import FINDING
+from snipe_spark.checks.spillover import spillover_probes, spillover_test
 from snipe_spark.output.row import Detail, Row
 from snipe_spark.output.wording import NOISE_SOURCES, number, p_text, percent
 
@@ -142,7 +143,7 @@ class Precision(Check):
         if noise and each in self._direct and (test := spillover_test(evidence, each)):
             direct = evidence.row(self._direct[each][1])
             kind = "positive" if test[1] > 0 else "negative"
-            found = f"there is {kind} spillover" if test[0] < ALPHA else "no spillover was detected"
+            found = f"there is {kind} spillover" if test[0] < FINDING else "no spillover was detected"
             said.append(
                 f"What is known: the direct effect is {number(direct.estimate)} ({number(direct.ci_lower)} "
                 f"to {number(direct.ci_upper)}), and {found} (p-value {p_text(test[0])})."

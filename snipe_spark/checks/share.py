@@ -12,11 +12,10 @@ from scipy.special import bdtr, bdtrc
 
 from snipe_spark.analysis.columns import View
 from snipe_spark.analysis.passes import Tally
-from snipe_spark.checks.base import NEGLIGIBLE_GAP, SIGNIFICANCE, Check, Evidence, Verdict
+from snipe_spark.checks.base import NEGLIGIBLE_GAP, Check, Evidence, Verdict
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.arrays import Array
 from snipe_spark.stats.intervals import p_value
-
-_MISMATCH = 0.0005  # a gap that is too small to bias the weights may still be lost data
 
 
 class Share(NamedTuple):
@@ -91,7 +90,7 @@ class TreatedShare(Check):
             )
             return
         worst, p = _worst(overall)
-        if p < SIGNIFICANCE and worst.matters:
+        if p < LEVELS[self.name] and worst.matters:
             remedy = (
                 "The estimate uses each stratum's own share, so check that no rows were lost, or correct --p."
                 if self.design.fixed_counts
@@ -111,13 +110,13 @@ class TreatedShare(Check):
             for segment, sums in zip(segments, by_segment, strict=True)
             if sums[2] > 1e-9
         ]
-        if within and (found := _worst(within))[1] < SIGNIFICANCE and found[0].matters:
+        if within and (found := _worst(within))[1] < LEVELS[self.name] and found[0].matters:
             remedy = (
                 f"If the share differed by segment, use --strata {self.options.by} or give --p a column. "
                 "Otherwise treatment may have changed who is in which segment."
             )
             yield Verdict("warn", f"The treated share is implausible: {found[0].where}", remedy, found[1])
-        elif p < _MISMATCH:
+        elif p < LEVELS["sample-ratio"]:
             gap = f"{worst.treated:,.0f} against {worst.expected:,.0f} expected"
             finding = (
                 f"There is a sample ratio mismatch: {gap} (p = {max(p, 1e-300):.0e}). The gap is small, but "

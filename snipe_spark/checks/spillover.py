@@ -14,8 +14,8 @@ from snipe_spark.checks.base import (
     HypothesisCheck,
     Verdict,
 )
+from snipe_spark.checks.levels import FINDING
 
-ALPHA = 0.05
 NOT_FOUND = "No spillover was detected, though a small one could go unseen."
 _PLAIN_SHARE = 0.1  # of the level, for the unweighted test, which sees effects on hubs
 _SETTLED = 1e-6  # a p-value that no sharper test need improve on
@@ -70,6 +70,6 @@ class Spillover(HypothesisCheck):
         if not (test := spillover_test(evidence, hypothesis)):
             reason = "This design or outcome cannot separate a unit's own treatment from its neighbours'."
             return Verdict("skipped", reason)
-        if (p := self.over_arms(test[0] * self.options.looks)) >= ALPHA:
+        if (p := self.over_arms(test[0] * self.options.looks)) >= FINDING:
             return Verdict("pass", NOT_FOUND, p_value=p)
         return Verdict("warn", finding(test[1]), p_value=p)

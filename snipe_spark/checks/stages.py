@@ -10,12 +10,11 @@ from snipe_spark.analysis.estimands import target_of, targets_of
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import Evidence, HypothesisCheck, Verdict
+from snipe_spark.checks.levels import FINDING, LEVELS
 from snipe_spark.core.limits import MAX_BETA
 from snipe_spark.output.row import Detail
 from snipe_spark.output.wording import number
 
-_SIGNIFICANCE = 0.005
-_AGREE = 0.05
 _LISTED = 3
 
 
@@ -62,7 +61,7 @@ class StagesAgree(HypothesisCheck):
         beta = self.options.beta
         test = evidence.test(*self._beyond(hypothesis))
         p = self.corrected((test or gaps).p_value)
-        if test and test.matters and p < _SIGNIFICANCE:
+        if test and test.matters and p < LEVELS[self.name]:
             finding = (
                 f'The slope of "{self.outcome_name(hypothesis)}" differs between stages by more than a '
                 f"curve of order {beta} allows: the effect is more curved in the share treated, or it "
@@ -74,7 +73,7 @@ class StagesAgree(HypothesisCheck):
                 else "Analyse each stage apart."
             )
             return Verdict("warn", finding, remedy, p, details=details)
-        if self._differ(evidence, hypothesis, _SIGNIFICANCE):
+        if self._differ(evidence, hypothesis, LEVELS[self.name]):
             return Verdict(
                 "pass", f"The slopes differ, as a curve of order {beta} allows.", p_value=p, details=details
             )
@@ -88,7 +87,7 @@ class StagesAgree(HypothesisCheck):
                 f"β = {row.beta}: {number(row.estimate)} ({number(row.ci_lower)} to {number(row.ci_upper)})"
                 for row in rows
             )
-            if self._differ(evidence, each, _AGREE):
+            if self._differ(evidence, each, FINDING):
                 said = (
                     "The slopes differ: that is taken for a curve, and is wrong if the effect changed "
                     "with time, as a novelty does."

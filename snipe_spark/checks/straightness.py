@@ -21,6 +21,7 @@ from snipe_spark.checks.base import (
     HypothesisCheck,
     Verdict,
 )
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.checks.spillover import spillover_probes
 from snipe_spark.core.arrays import Value
 from snipe_spark.stats.curves import (
@@ -36,8 +37,6 @@ from snipe_spark.stats.weights import Product, Slope, Term, Weight
 
 _SUBSET = EdgeSubset("others", "plain")
 _ORDERS = (2, 3)
-_SIGNIFICANCE = 0.013
-_JOINT_SIGNIFICANCE = 0.001
 _POLYNOMIAL_SHARE = 0.18
 _SATURATION_SHARE = 0.77
 _ANY_FRIEND_SHARE = 0.05  # of that level
@@ -126,7 +125,8 @@ class Straightness(CurveCheck):
             sums = evidence.found.tally(self._dose)[each.outcome]
             y = self.columns.measures.outcomes[each.outcome]
             spillover = evidence.found.estimates[self._probes[each][0]].value or 0.0
-            yield replace(verdict, details=dose_points(sums, y.centre, spillover, self.options.confidence))
+            slope = spillover / self.network.people.launched_share  # a launch may treat only some neighbours
+            yield replace(verdict, details=dose_points(sums, y.centre, slope, self.options.confidence))
 
     def _curvature(self, evidence: Evidence, asked: Hypothesis) -> tuple[float, float] | None:
         """The p-value, and roughly how far the curve leaves the line."""
@@ -173,7 +173,7 @@ class Straightness(CurveCheck):
         p, curvature = found
         spillover = evidence.found.estimates[probes[0]].value or 0.0
         p = self.corrected(min(p / _POLYNOMIAL_SHARE, self._saturation(evidence, hypothesis, spillover)))
-        if p < _SIGNIFICANCE and curvature > _HARMLESS_CURVATURE * abs(spillover):
+        if p < LEVELS[self.name] and curvature > _HARMLESS_CURVATURE * abs(spillover):
             if options.curved:
                 allowed = f'The spillover on "{name}" is curved, which the headline allows for.'
                 return Verdict("pass", allowed, p_value=p)
@@ -182,7 +182,7 @@ class Straightness(CurveCheck):
             (abs(self._z(evidence, target, 2) or 0) for target in self._joint(hypothesis)), default=0.0
         )
         matters = joint > NEGLIGIBLE_GAP * math.sqrt(self.network.facts.units)
-        if (joint_p := self.corrected(p_value(joint))) < _JOINT_SIGNIFICANCE and matters:
+        if (joint_p := self.corrected(p_value(joint))) < LEVELS["own-with-neighbours"] and matters:
             finding = (
                 f'The effect of treated neighbours on "{name}" depends on a '
                 "unit's own treatment, so the headline is the slope at the tested share and not the effect "

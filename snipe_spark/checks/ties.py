@@ -12,9 +12,8 @@ from snipe_spark.checks.base import (
     Verdict,
     status,
 )
+from snipe_spark.checks.levels import LEVELS
 from snipe_spark.output.wording import number
-
-_SIGNIFICANCE = 0.005
 
 
 class WeakTies(HypothesisCheck):
@@ -32,7 +31,7 @@ class WeakTies(HypothesisCheck):
             return Verdict("pass", "No tie was dropped.")
         if (row := evidence.row(probes[0])).p_value is None:
             return Verdict("skipped", "What the dropped ties carry cannot be measured.")
-        fired = (p := self.corrected(row.p_value)) < _SIGNIFICANCE
+        fired = (p := self.corrected(row.p_value)) < LEVELS[self.name]
         given = {"raise --strongest": self.options.strongest, "lower --min-weight": self.options.min_weight}
         return Verdict(
             status(fired),

@@ -10,7 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from snipe_spark.core.errors import InputError
-from snipe_spark.options.definitions import ASSIGN_OPTIONS, METRICS_OPTIONS, PLAN_OPTIONS, SCAN_OPTIONS, SPECS
+from snipe_spark.options.definitions import (
+    ASSIGN_OPTIONS,
+    DECIDE_OPTIONS,
+    METRICS_OPTIONS,
+    PLAN_OPTIONS,
+    SCAN_OPTIONS,
+    SPECS,
+)
 from snipe_spark.options.specs import Spec, Topic, scalar, unknown_option
 
 if sys.version_info >= (3, 11):
@@ -36,6 +43,13 @@ _SOURCES = {
 _LOGS = {
     "exposures": Spec(str, "a log of who was assigned what; --units is then everybody", Topic.TABLES),
     "events": Spec(str, "a row for each event, of which each --metric is made", Topic.TABLES),
+    "id_map": Spec(str, "columns alias and id: an alias in any table stands for its id", Topic.TABLES),
+}
+_UNTREATED_LOGS = {name: _LOGS[name] for name in ("events", "id_map")}
+_STRICT = {
+    "fail_on_warning": Spec(
+        bool, "exit with status 3 after a warning; the results are still written", Topic.INTERVAL
+    )
 }
 _FOLDER = {
     "output": Spec(str, "folder to write, whole or not at all", Topic.OUTPUT),
@@ -46,6 +60,22 @@ SHAPE_NAMES = ("straight", "any-friend", "square-root", "square", "cube", "satur
 _CAP = {"max_cluster_size": Spec(int, "most units in a cluster that is found (default: 1/200 of all)")}
 
 COMMANDS: dict[str, tuple[str, Specs]] = {
+    "decide": (
+        "Should we launch? Goals and guardrails in, a verdict out.",
+        {
+            "goals": Spec(str, "a metric that should rise; METRIC:down should fall", repeats="goal"),
+            "guardrails": Spec(str, 'the change that can be borne, as in "revenue>-2%"', repeats="guardrail"),
+            "assume": Spec(("graph", "parties", "same-lift", "no-spillover"), "what the verdict rests on"),
+            "history": Spec(str, "stored results of other experiments, to pool with", repeats="history"),
+        }
+        | _EDGES
+        | _UNITS
+        | _SOURCES
+        | _LOGS
+        | _options(["p", *DECIDE_OPTIONS])
+        | _FOLDER
+        | _STRICT,
+    ),
     "estimate": (
         "Estimate the total treatment effect of an experiment on a network.",
         _EDGES
@@ -58,9 +88,7 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
             "diagnose": Spec(
                 bool, "also check whether to believe the estimate (--output always does)", Topic.INTERVAL
             ),
-            "fail_on_warning": Spec(
-                bool, "exit with status 3 after a warning; the results are still written", Topic.INTERVAL
-            ),
+            **_STRICT,
             "coefficients": Spec(
                 str, "write the paper's coefficient estimates to this new .csv or .parquet", Topic.OUTPUT
             ),
@@ -75,11 +103,18 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
         | _options(["p", *SCAN_OPTIONS])
         | _FOLDER,
     ),
+    "pool": (
+        "Learn from many tests by how much to multiply each metric's ordinary readout.",
+        {"results": Spec(str, "a stored result, a folder of them, or a results table", repeats="result")}
+        | _options(["outcome", "confidence"])
+        | _FOLDER,
+    ),
     "metrics": (
         "Write a value for each user on which any tool's difference in means is the total effect.",
         _EDGES
         | _UNITS
-        | {"events": _LOGS["events"], "output": Spec(str, _NEW_TABLE, Topic.OUTPUT)}
+        | _UNTREATED_LOGS
+        | {"output": Spec(str, _NEW_TABLE, Topic.OUTPUT)}
         | _options(METRICS_OPTIONS),
     ),
     "plan": (
@@ -87,13 +122,14 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
         _EDGES
         | _UNITS
         | _SOURCES
+        | _UNTREATED_LOGS
         | {
-            "outcome": Spec(str, "column of the units that was measured before the test"),
+            "outcome": Spec(str, "a column or a metric that was measured before the test", repeats="outcome"),
             "p": Spec(object, "probability of treatment to try, or the arms", repeats="p"),
             "ramp": Spec(object, "plan a ramp through these shares, as in 0.01,0.05,0.25,0.5"),
             "max_share": Spec(float, "highest share of a ramp that is recommended (default: that of --ramp)"),
             "beta": Spec(int, "interaction order to try", repeats="beta"),
-            "effect": Spec(float, "effect to compute the power for (default: 5% of the mean)"),
+            "effect": Spec(object, "effect to compute the power for: an amount, or a lift (default: 5%)"),
             "power": Spec(float, "power of the minimum detectable effect (default: 0.8)"),
         }
         | _CAP
@@ -116,6 +152,7 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
     "simulate": (
         "Write a graph and an experiment whose true effect is known.",
         {
+            "logs": Spec(bool, "write a messaging test's exposures and events instead"),
             "nodes": Spec(int, "number of units (default: 50,000)"),
             "degree": Spec(float, "mean number of edges into a unit (default: 10)"),
             "graph": Spec(("random", "power-law", "communities"), "kind of graph (default: random)"),
@@ -155,6 +192,8 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
 
 
 _EXAMPLES = {
+    "decide": "--edges edges.csv --units units.csv --p 0.5 --goal revenue",
+    "pool": "results/*",
     "estimate": "--edges edges.csv --units units.csv --p 0.5 --output result",
     "scan": "--edges edges.csv --units users.csv --exposures log.csv --experiment test --output scan",
     "metrics": "--edges edges.csv --units users.csv --output network.parquet",
@@ -163,13 +202,43 @@ _EXAMPLES = {
     "simulate": "--output data",
     "reproduce": "--quick",
 }
+_DECIDE_HELP = """\
+usage: snipe decide [options]
+
+Should we launch? Goals and guardrails in, a verdict out.
+
+  snipe decide --exposures log.csv --events messages.csv --party receiver \\
+    --metric messages=count --start 2026-03-02 --goal messages
+
+  --goal METRIC        should rise; METRIC:down should fall; repeats
+  --guardrail RULE     the change that can be borne, as "revenue>-2%"; repeats
+  --assume WHAT        graph, parties, same-lift or no-spillover
+  --exposures TABLE    who was assigned what: id, treatment
+  --events TABLE       a row for each event: id, time
+  --party COLUMN       the events' other party, such as the receiver; repeats
+  --metric NAME=HOW    count, any or sum:COLUMN, and then `where a=b`; repeats
+  --start, --end TIME  the test's window
+  --edges, --units     or a graph (src, dst), and a row for each unit
+  --p SHARE            the share treated, or each arm's
+  --launch-by COLUMN   also the effect of launching to each segment alone
+  --history RESULT     other tests' results, to pool with; repeats
+  --looks N            how often the running test is looked at
+  --output FOLDER      write the result and a report; --json prints it
+  --config FILE.toml   any of these; --help-all lists every option"""
 _USUAL = ("edges", "units", "p", "outcome", "covariates", "undirected", "reduce_variance", "salt", "output")
 
 
-def _add_flags(parser: argparse.ArgumentParser, specs: Specs) -> None:
+def _add_flags(parser: argparse.ArgumentParser, specs: Specs, brief: str | None) -> None:
+    """With a `brief` page, --help shows that, and --help-all every flag."""
     usual = parser.add_argument_group("what most runs need")
     groups = {topic: parser.add_argument_group(topic.value) for topic in Topic}
-    groups[Topic.COMMAND].add_argument("-h", "--help", action="help", help="show this page")
+    if brief:
+        groups[Topic.COMMAND].add_argument(
+            "-h", "--help", action=_Print, nargs=0, const=brief, help="the usual options"
+        )
+    groups[Topic.COMMAND].add_argument(
+        *(["--help-all"] if brief else ["-h", "--help"]), action="help", help="show this page"
+    )
     groups[Topic.COMMAND].add_argument(
         "--config", metavar="FILE.toml", help="any of these options; a flag beats the file"
     )
@@ -200,9 +269,9 @@ def _whole_number(text: str) -> int:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number") from None
 
 
-class _PrintJobFile(argparse.Action):
+class _Print(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        print(Path(__file__).with_name("job.py"))
+        print(self.const)
         parser.exit()
 
 
@@ -211,7 +280,13 @@ def parse(arguments: Sequence[str]) -> tuple[str, Given]:
     parser = argparse.ArgumentParser(
         "snipe", description="What would happen if we launched this to everyone?"
     )
-    parser.add_argument("--job-file", action=_PrintJobFile, nargs=0, help="print the file for spark-submit")
+    parser.add_argument(
+        "--job-file",
+        action=_Print,
+        nargs=0,
+        const=Path(__file__).with_name("job.py"),
+        help="print the file for spark-submit",
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     for command, (purpose, specs) in COMMANDS.items():
         own = commands.add_parser(
@@ -219,8 +294,13 @@ def parse(arguments: Sequence[str]) -> tuple[str, Given]:
         )
         own.description = f"{purpose}\n\n  snipe {command} {_EXAMPLES[command]}"
         own.formatter_class = argparse.RawDescriptionHelpFormatter
-        _add_flags(own, specs)
+        _add_flags(own, specs, _DECIDE_HELP if command == "decide" else None)
+        if "results" in specs:
+            own.usage = "%(prog)s RESULT... [options]"
+            own.add_argument("named", nargs="*", help=argparse.SUPPRESS)
     flags = {name: value for name, value in vars(parser.parse_args(arguments)).items() if value is not None}
+    if named := flags.pop("named", None):
+        flags["results"] = [*named, *flags.get("results", ())]
     command = flags.pop("command")
     config = flags.pop("config", None)
     return command, (_read_config(config, COMMANDS[command][1]) if config else {}) | flags

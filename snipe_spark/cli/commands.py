@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,11 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.engines.local import LocalEngine
 from snipe_spark.engines.session import spark_engine
 from snipe_spark.experiment.facade import SingleRun
+from snipe_spark.experiment.finishing import Extras
+from snipe_spark.experiment.prepared import announced
 from snipe_spark.formats.opening import Inputs
 from snipe_spark.options.definitions import METRICS_OPTIONS, Options
+from snipe_spark.output.catalog import recorded
 from snipe_spark.output.display import as_text
 from snipe_spark.output.folder import Folder
 from snipe_spark.output.plan import shares_text
@@ -24,6 +27,9 @@ from snipe_spark.output.result import FORMAT_VERSION, Result, result_csv
 from snipe_spark.output.spreadsheet import csv_bytes
 from snipe_spark.output.tables import check_new, write_table
 from snipe_spark.output.wording import number
+
+_RESULT_FILES = "result.json", "result.csv", "report.html"
+_TABLES = "edges", "units", "sources", "exposures", "events", "id_map"
 
 
 class Doubted(str):
@@ -42,10 +48,58 @@ def _output(given: Given, *names: str) -> tuple[Folder | None, bool]:
     return None if path is None else Folder(path, names, overwrite), given.pop("json", False)
 
 
+def _tables(given: Given, names: Sequence[str] = _TABLES) -> Given:
+    return {name: given.pop(name, None) for name in names}
+
+
+@contextmanager
+def _written(folder: Folder | None, result: Result) -> Iterator[None]:
+    """The folder stays a draft until the block ends, so that a failure in it leaves none."""
+    if not folder:
+        yield
+        return
+    from snipe_spark.output.report import report_html
+
+    with folder.draft() as draft:
+        draft.write("result.json", result.to_json().encode())
+        draft.write("result.csv", result_csv(result))
+        draft.write("report.html", report_html(result))
+        yield
+
+
+def _printed(result: Result, as_json: bool, strict: bool = False) -> str:
+    text = result.to_json() if as_json else str(result)
+    return Doubted(text) if strict and result.warnings else text
+
+
+def decide(given: Given) -> str:
+    from snipe_spark.deciding.decide import Request
+
+    folder, as_json = _output(given, *_RESULT_FILES)
+    strict = given.pop("fail_on_warning", False)
+    asked = _tables(given, ("goals", "guardrails", "assume", "history"))
+    request = Request(**asked, tables=_tables(given), given=given)
+    result = announced(request.decided())
+    with _written(folder, result):
+        recorded(request.inputs.engine, result)
+    return _printed(result, as_json, strict)
+
+
+def pool(given: Given) -> str:
+    from snipe_spark.pooling.pool import pool as pooled
+
+    if "results" not in given:
+        raise InputError("Name the results to pool, as in: snipe pool results/*")
+    folder, as_json = _output(given, *_RESULT_FILES)
+    result = pooled(**given)
+    with _written(folder, result):
+        return _printed(result, as_json)
+
+
 def estimate(given: Given) -> str:
-    if "units" not in given:
+    if {"units", "parties", "measured"}.isdisjoint(given):
         _require(given, "edges")
-    folder, as_json = _output(given, "result.json", "result.csv", "report.html")
+    folder, as_json = _output(given, *_RESULT_FILES)
     diagnose = given.pop("diagnose", False)
     coefficients_path = given.pop("coefficients", None)
     strict = given.pop("fail_on_warning", False)
@@ -53,35 +107,27 @@ def estimate(given: Given) -> str:
         check_new(coefficients_path)
         if folder and folder.holds(coefficients_path):
             raise InputError(f"{folder.path} is written whole. Name a place outside it for --coefficients.")
-    with SingleRun(**given) as experiment, ExitStack() as drafts:
-        result, illustrations = experiment.run(diagnose=diagnose, report=folder is not None)
-        if folder:
-            from snipe_spark.output.report import report_html
-
-            _write_result(drafts.enter_context(folder.draft()), result, report_html(result, illustrations))
-        if coefficients_path:  # while the folder is a draft, so that a failure in either leaves neither
-            write_table(experiment.coefficients(), coefficients_path)
-        experiment.record(result)
-    text = result.to_json() if as_json else str(result)
-    return Doubted(text) if strict and result.warnings else text
+    with SingleRun(**given) as experiment:
+        result = experiment.run(Extras(diagnose, report=folder is not None))
+        with _written(folder, result):
+            if coefficients_path:
+                write_table(experiment.coefficients(), coefficients_path)
+            experiment.record(result)
+    return _printed(result, as_json, strict)
 
 
 def scan(given: Given) -> str:
-    from snipe_spark.scanning.scan import recorded, scan_inputs, scanned
+    from snipe_spark.scanning.scan import scan_inputs, scanned
 
-    _require(given, "edges", "exposures", "experiment")
-    folder, as_json = _output(given, "result.json", "result.csv", "report.html")
+    _require(given, *["edges"] * {"parties", "measured"}.isdisjoint(given), "exposures", "experiment")
+    folder, as_json = _output(given, *_RESULT_FILES)
     experiment = given.pop("experiment")
-    tables = {name: given.pop(name, None) for name in ("edges", "units", "exposures", "events")}
+    tables = _tables(given)
     inputs = scan_inputs(given, **tables)
     result = scanned(inputs, experiment)
-    with ExitStack() as drafts:
-        if folder:
-            from snipe_spark.output.report import scan_html
-
-            _write_result(drafts.enter_context(folder.draft()), result, scan_html(result))
-        recorded(inputs, result)
-    return result.to_json() if as_json else str(result)
+    with _written(folder, result):
+        recorded(inputs.engine, result)
+    return _printed(result, as_json)
 
 
 def metrics(given: Given) -> str:
@@ -89,16 +135,10 @@ def metrics(given: Given) -> str:
     from snipe_spark.scanning.metrics import metrics_table
 
     path = given.pop("output", None)
-    tables = {name: given.pop(name, None) for name in ("edges", "units", "events")}
+    tables = _tables(given)
     return _table_out(
         "network metrics", path, partial(opened, given, METRICS_OPTIONS, **tables), metrics_table
     )
-
-
-def _write_result(draft: Any, result: Result, report: bytes) -> None:
-    draft.write("result.json", result.to_json().encode())
-    draft.write("result.csv", result_csv(result))
-    draft.write("report.html", report)
 
 
 def _table_out(noun: str, path: str | None, load: Callable[[], Inputs], make: Callable[[Inputs], Any]) -> str:
@@ -118,7 +158,7 @@ def _table_out(noun: str, path: str | None, load: Callable[[], Inputs], make: Ca
 def plan(given: Given) -> str:
     from snipe_spark.planning.plan import plan as make_plan
 
-    _require(given, "edges")
+    _require(given, *["edges"] * ("parties" not in given))
     folder, as_json = _output(given, "plan.json", "plan.csv", "plan.png")
     found = make_plan(**given)
     if folder:
@@ -154,10 +194,15 @@ def assign(given: Given) -> str:
 
 
 def simulate(given: Given) -> str:
-    from snipe_spark.simulation import generate
+    from snipe_spark.simulation import generate, messaging
     from snipe_spark.simulation.scenario import Scenario
 
     _require(given, "output")
+    if given.pop("logs", False):
+        folder, as_json = _output(given, *messaging.FILES)
+        assert folder
+        document = messaging.simulate(folder, given)
+        return json.dumps(document) if as_json else messaging.summary(document, folder)
     folder, as_json = _output(given, *generate.FILES)
     kind = given.pop("format", "csv")
     on = given.pop("engine", "local")

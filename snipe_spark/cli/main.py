@@ -85,12 +85,12 @@ def main(arguments: Sequence[str] | None = None, defaults: Mapping[str, str] | N
             preset = {key: value for key, value in (defaults or {}).items() if key in COMMANDS[name][1]}
             # On a terminal the warnings stand beside the result, and need not be said twice.
             progress.warns = not (
-                name in ("estimate", "scan") and sys.stdout.isatty() and not given.get("json")
+                name in ("decide", "estimate", "scan") and sys.stdout.isatty() and not given.get("json")
             )
             print(text := getattr(commands, name)(preset | given), flush=True)
             return 3 if isinstance(text, commands.Doubted) else 0
         except InputError as error:
-            print(f"error: {error}", file=sys.stderr)
+            print(f"error: {error}".partition("\nIn Python, ")[0], file=sys.stderr)
             return 2
         except BrokenPipeError:  # the reader, such as head, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

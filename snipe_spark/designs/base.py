@@ -23,6 +23,8 @@ from snipe_spark.options.definitions import Options
 from snipe_spark.stats.draws import Draws
 from snipe_spark.stats.neighbourhoods import EDGES, Listed, Neighbourhoods
 
+LAUNCH = "launch"  # the column that numbers each source's segment, for launches to one
+
 # What only some designs support. "pairs" is the variances over pairs of units, "paper" the paper's own
 # variances, baselines and coefficients, and "curve" the correction for one. The last three are checks.
 Feature = Literal[
@@ -77,6 +79,7 @@ class SourceFacts(Summary):
     sources: int = summed(0)
     most_in_a_block: int = largest(0)
     randomised: int = summed(0)
+    launched: float = summed(0.0)  # how many nodes the randomised stand for
     outside: int = summed(0)  # rows with no treatment, which were not enrolled
     unexposed: int = summed(0)  # of those, the ones that stand among the sources, and are never treated
     shares: Array | None = None  # by contrast: how many are treated, how many were expected, and its variance
@@ -181,6 +184,12 @@ class Design(ABC):
         """How many nodes of the whole graph each source stands for."""
         return 1.0
 
+    def launched(self, sources: pa.Table, logged: bool) -> Value:
+        """How many nodes a launch treats for each source. A log shows them only among the enrolled."""
+        if self.sampled and not logged:
+            return 1.0
+        return np.asarray((self.draws(sources).precision(0) > 0) * self.stands_for(sources))
+
     def represented(self, units: pa.Table) -> Value | None:
         """How many units each stands for, where that differs among them."""
         return None
@@ -197,6 +206,7 @@ class Design(ABC):
             sources=len(sources),
             most_in_a_block=len(sources),
             randomised=int(spread.any(axis=0).sum()),
+            launched=float(np.sum(spread.any(axis=0) * self.stands_for(sources))),
             unexposed=int(outsiders(sources).sum()),
             shares=np.column_stack([each.sum(axis=1) for each in (z, p, spread)]),
             least_p=tuple(p.min(axis=1).tolist()),

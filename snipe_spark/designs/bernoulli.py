@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.core.arrays import Array, Value, row_sums, take
-from snipe_spark.designs.base import Design, Feature, SourceFacts, Ties
+from snipe_spark.designs.base import LAUNCH, Design, Feature, SourceFacts, Ties
 from snipe_spark.designs.comparisons import Comparison
 from snipe_spark.inputs.nodes import chance_columns
 from snipe_spark.stats.draws import Draws
@@ -68,10 +68,11 @@ class Bernoulli(Design):
     def draws(self, rows: pa.Table) -> Draws:
         z = np.asarray(rows["z"])
         treated = [z == arm for arm in range(1, len(self.labels))] if self.labels else [z]
-        return Draws(treated, self._chances(rows))
+        segment = np.asarray(rows[LAUNCH]) if LAUNCH in rows.column_names else None
+        return Draws(treated, self._chances(rows), segment=segment)
 
     def neighbourhoods(self, ties: Ties) -> Neighbourhoods:
-        if self.one_p is None or EDGES.multiplier in ties.multipliers:
+        if self.one_p is None or EDGES.multiplier in ties.multipliers or LAUNCH in ties.edge.column_names:
             return super().neighbourhoods(ties)
         z = np.asarray(ties.edge["z"])
         own_z = None if ties.own_edge is None else take(z, ties.own_edge)

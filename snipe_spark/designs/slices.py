@@ -57,7 +57,7 @@ class Slice(Bernoulli):
         draws = super().draws(rows)
         reach = self.stands_for(rows)
         return (
-            SampledDraws(draws.treated, draws.p, None, 1 / reach)
+            SampledDraws(draws.treated, draws.p, None, 1 / reach, segment=draws.segment)
             if self.everybody
             else replace(draws, reach=reach)
         )

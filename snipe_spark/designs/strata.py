@@ -60,7 +60,12 @@ class Strata(Bernoulli):
         return dict.fromkeys(("pairs", "paper", "curve", "weighted-exposure"), reason)
 
     def remarks(self, facts: SourceFacts, beta: int) -> Remarks:
-        return Remarks()  # identified-edges speaks of the strata that lack an arm
+        fixed = facts.sources - facts.randomised - facts.unexposed
+        note = (
+            f"{fixed:,} sources are in strata that lack an arm, and so have no coin. The effect is that of "
+            "treating the others, with these left as they are."
+        )
+        return Remarks(notes=[note] * bool(fixed))
 
     def unrandomised(self, options: Options) -> str:
         return (

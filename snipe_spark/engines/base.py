@@ -72,6 +72,10 @@ class Engine(ABC):
     def block_count(self, edges: int, cells: int = 0) -> int:
         """For so many edges, and so many values of the units."""
 
+    def can_share(self, rows: int) -> bool:
+        """Whether a narrow table of so many rows is small enough to hand to every task."""
+        return self.block_count(rows) == 1
+
     @abstractmethod
     def stream(
         self, messages: Sequence[Dataset[tuple[int, T]]], keys: int

@@ -92,12 +92,21 @@ def grouped(batches: Batches) -> Iterator[tuple[int, Iterator[object]]]:
     return ((key, map(itemgetter(1), group)) for key, group in groupby(_keyed(batches), itemgetter(0)))
 
 
+def _with_small_offsets(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Spark sends large types under `useLargeVarTypes`."""
+    small = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
+    if not any(kind in list(small) for kind in batch.schema.types):
+        return batch
+    columns = [x.cast(small[x.type]) if x.type in list(small) else x for x in batch.columns]
+    return pa.RecordBatch.from_arrays(columns, batch.schema.names)
+
+
 def tables(most_bytes: int, batches: Batches) -> Iterator[pa.Table]:
     """Spark's small batches of rows, joined into tables large enough for NumPy to pay off."""
     held = []
     rows = 0
     size = 0
-    for batch in batches:
+    for batch in map(_with_small_offsets, batches):
         held.append(batch)
         rows = rows + batch.num_rows
         size = size + batch.nbytes

@@ -75,18 +75,34 @@ def split_by_value(column: str, blocks: int, rows: pa.Table) -> Iterator[tuple[i
     return split_rows(rows, (hashes(rows[column]) % np.uint64(blocks)).astype(np.int64), blocks)
 
 
+class Positions:
+    """Where ids stand among some that are known. One that is not among them gets their number."""
+
+    def __init__(self, known: pa.ChunkedArray):
+        self._known = known.combine_chunks()
+        self._lookup = None
+        if pa.types.is_integer(known.type) and len(known):
+            values = known.to_numpy()
+            if values.min() >= 0 and values.max() < 8 * len(known):
+                # Small ids index a plain array, several times faster than a hash table.
+                self._lookup = np.full(values.max() + 2, len(known), dtype=np.int32)
+                self._lookup[values] = np.arange(len(known))
+
+    def of(self, wanted: pa.ChunkedArray) -> Array:
+        if self._lookup is None:
+            return np.asarray(pc.fill_null(pc.index_in(wanted, value_set=self._known), len(self._known)))
+        values = np.asarray(pc.fill_null(wanted, -1) if wanted.null_count else wanted)
+        if values.min(initial=0) < 0:
+            values = np.where(values < 0, len(self._lookup), values)
+        return self._lookup.take(values, mode="clip")
+
+
 def positions_among(wanted: pa.ChunkedArray, ids: pa.ChunkedArray) -> pa.Array:
     """Where each wanted id stands in `ids`; null where it does not."""
-    if pa.types.is_integer(ids.type) and not wanted.null_count and len(ids) and len(wanted):
-        known = ids.to_numpy()
-        values = wanted.to_numpy()
-        if min(known.min(), values.min()) >= 0 and (top := max(known.max(), values.max())) < 8 * len(known):
-            # Small ids index a plain array, several times faster than a hash table.
-            lookup = np.full(top + 1, -1, dtype=np.int32)
-            lookup[known] = np.arange(len(known))
-            found = lookup[values]
-            return pa.array(found, mask=found < 0)
-    return pc.index_in(wanted, value_set=ids.combine_chunks())
+    if not pa.types.is_integer(ids.type):
+        return pc.index_in(wanted, value_set=ids.combine_chunks())
+    found = Positions(ids).of(wanted)
+    return pa.array(found, mask=found == len(ids))
 
 
 def slots(partitions: int) -> list[int]:

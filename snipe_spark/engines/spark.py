@@ -120,6 +120,9 @@ class SparkEngine(Engine):
         self._tasks = min(self._blocks, max(count(Budget(), Budget().edges), 2 * self._cores, _LEAST_TASKS))
         return self._blocks
 
+    def can_share(self, rows: int) -> bool:
+        return rows <= self._block_edges
+
     def stream(
         self, messages: Sequence[Dataset[tuple[int, T]]], keys: int
     ) -> Dataset[tuple[int, Iterator[T]]]:

@@ -4,24 +4,20 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 from snipe_spark.analysis.study import read_columns
-from snipe_spark.analysis.support import refuse_unidentified, require
+from snipe_spark.analysis.support import require
 from snipe_spark.analysis.tables import coefficients_table, weights_table
 from snipe_spark.core.errors import InputError
-from snipe_spark.designs.choice import design_of
-from snipe_spark.experiment.run import analyse
+from snipe_spark.experiment.by_parties import sums_of_events
+from snipe_spark.experiment.finishing import Extras
+from snipe_spark.experiment.prepared import Prepared, announced, require_graph
 from snipe_spark.formats.opening import Inputs
-from snipe_spark.formats.table import Table
-from snipe_spark.inputs.edges import Edges
-from snipe_spark.inputs.logs.assembly import Logs, idle_options, refuse_odd_tables
 from snipe_spark.network.blocks import Network
 from snipe_spark.network.build import build_network
-from snipe_spark.network.population import load_population
 from snipe_spark.options.definitions import Options
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import (
@@ -32,13 +28,11 @@ from snipe_spark.options.keywords import (
     Unpack,
 )
 from snipe_spark.options.specs import listed
-from snipe_spark.output.catalog import append_result, check_table
+from snipe_spark.output.catalog import check_output_table, recorded
 from snipe_spark.output.result import Result
-from snipe_spark.output.row import Row
 
 log = logging.getLogger(__name__)
 
-_DAILY_METRICS = 3
 Self = TypeVar("Self")
 Outcomes = str | Sequence[str] | None
 
@@ -50,6 +44,8 @@ class Experiment:
     None given to a method clears one that is off by default, such as `cap`.
     """
 
+    _every_column = True  # is loaded, as any may be asked for later
+
     @documented
     def __init__(
         self,
@@ -60,6 +56,7 @@ class Experiment:
         sources: Any = None,
         exposures: Any = None,
         events: Any = None,
+        id_map: Any = None,
         **options: Unpack[ExperimentOptions],
     ):
         """Reads and checks the tables, and joins the edges to the units.
@@ -70,66 +67,21 @@ class Experiment:
         """
         self._options = chosen = Options.given({"p": p, **options})
         self._inputs = inputs = Inputs(
-            chosen, edges=edges, units=units, sources=sources, exposures=exposures, events=events
+            chosen,
+            edges=edges,
+            units=units,
+            sources=sources,
+            exposures=exposures,
+            events=events,
+            id_map=id_map,
         )
         self._closed = False
-        if "edges" not in inputs.given:
-            if "units" not in inputs.given or chosen.edge_format not in ("wide", "adjacency-list"):
-                raise InputError("An experiment needs its edges and its table of units.")
-            inputs.given["edges"] = inputs.given["units"]
-        self._check_table(chosen)
-        with inputs.engine.scope(keep=True):
-            log.info("Reading and checking the units")
-            edges_table = inputs.open("edges")
-            inputs.default_units(edges_table)
-            refuse_odd_tables(inputs.given, chosen)
-            if {"units", "events"}.isdisjoint(inputs.given):
-                raise InputError("An experiment needs its edges and its table of units (--units).")
-            tables = {
-                label: inputs.open(label, self._columns(label)) for label in inputs.given if label != "edges"
-            }
-            self._sources = tables.pop("sources", None)
-            two_sided = self._sources is not None or chosen.two_sided
-            self._edges = Edges.of(edges_table, chosen).matched(tables.get("units"), chosen, two_sided)
-            self._logs = (
-                Logs(inputs.engine, chosen, self._edges, tables, _design_names(chosen))
-                if tables.keys() - {"units"}
-                else None
-            )
-            self._units = self._logs.units() if self._logs else tables["units"]
-            self._units.remarks = [*self._units.remarks, *idle_options(inputs.given, chosen)]
-            self._prepared = self._joined(chosen)
-            refuse_unidentified(self._prepared, chosen)
-        if options.get("beta") is None:
-            self._options = replace(chosen, beta=self._prepared.design.default_order)
-
-    def _joined(
-        self, options: Options, columns: int = 0, everybody: bool = False, units: Table | None = None
-    ) -> Network:
-        engine = self._inputs.engine
-        size = self._edges.size * (1 + options.undirected)
-        people = load_population(
-            engine,
-            units or self._units,
-            self._sources,
-            options,
-            size,
-            treated=True,
-            columns=columns,
-            everybody=everybody,
-        )
-        return build_network(engine, self._edges, people, options)
-
-    def _columns(self, label: str) -> Collection[str] | None:
-        o = self._options
-        needed = self._needed()
-        if label == "events":
-            return o.event_columns()
-        return needed and [*needed, *[o.time, (o.only or o.id).partition("=")[0]] * (label == "exposures")]
-
-    def _needed(self) -> Collection[str] | None:
-        """The columns to load; None for all, as any may be asked for later."""
-        return None
+        require_graph(inputs)
+        check_output_table(inputs.engine, chosen)
+        self._prepared = Prepared(inputs, every_column=self._every_column)
+        design = (self._prepared.parties if sums_of_events(chosen) else self._network).design
+        if options.get("beta") is None and not chosen.parties:
+            self._options = replace(chosen, beta=design.default_order)
 
     @documented
     def tte(
@@ -217,7 +169,7 @@ class Experiment:
         >>> {check.name: check.status for check in experiment.diagnose().diagnostics}["treated-share"]
         'pass'
         """
-        return self._recorded(self._run(self._chosen(outcome, beta, options), diagnose=True)[0])
+        return self._recorded(self._run(self._chosen(outcome, beta, options), Extras(diagnose=True)))
 
     @documented
     def report(
@@ -236,10 +188,8 @@ class Experiment:
         >>> round(experiment.report(tempfile.mkdtemp() + "/report.html").estimate)
         2
         """
-        from snipe_spark.output.report import write_report
-
-        result, illustrations = self._run(self._chosen(outcome, beta, options), report=True)
-        write_report(path, result, illustrations)
+        result = self._run(self._chosen(outcome, beta, options), Extras(report=True))
+        result.report(path)
         return self._recorded(result)
 
     @documented
@@ -251,6 +201,7 @@ class Experiment:
         >>> list(experiment.weights())
         ['id', 'weight']
         """
+        self._refuse_parties("weights")
         stored = self._network.people.table.variable(self._options.id, "id").kind
         as_text = stored == "string" and "units" not in self._inputs.paths
         return self._inputs.native(weights_table(self._network, self._chosen(None, beta, {}), as_text))
@@ -264,6 +215,7 @@ class Experiment:
         >>> list(experiment.coefficients())
         ['outcome', 'id', 'order', 'sources', 'coefficient']
         """
+        self._refuse_parties("coefficients")
         chosen = self._chosen(outcome, beta, options)
         engine = self._network.engine
         require(self._network, "paper", "The table of coefficients")
@@ -275,7 +227,9 @@ class Experiment:
             if getattr(chosen, name) != getattr(self._options, name):
                 log.warning("Note: %s changes no coefficient, as each is of one unit's own outcome.", name)
         with engine.scope(keep=True):
-            labelled = build_network(engine, self._edges, self._network.people, chosen, carry=("label",))
+            labelled = build_network(
+                engine, self._prepared.edges, self._network.people, chosen, carry=("label",)
+            )
             return self._inputs.native(
                 coefficients_table(labelled, read_columns(labelled, chosen), chosen.beta)
             )
@@ -296,10 +250,18 @@ class Experiment:
         self.close()
 
     @property
-    def _network(self) -> Network:
+    def _open(self) -> Prepared:
         if self._closed:
             raise InputError("This experiment has been closed.")
         return self._prepared
+
+    @property
+    def _network(self) -> Network:
+        return self._open.network
+
+    def _refuse_parties(self, what: str) -> None:
+        if self._options.parties:
+            raise InputError(f"The {what} are those of units on a graph, so they do not go with --party.")
 
     def _chosen(self, outcome: Outcomes, beta: int | None, options: Mapping[str, object]) -> Options:
         return self._options.updated({**options, "outcome": outcome, "beta": beta}, design=False)
@@ -311,66 +273,23 @@ class Experiment:
         given = {**options, "estimands": estimands if asked is None else asked}
         if "ratio" not in listed(given["estimands"]):
             given.setdefault("denominator", None)  # the experiment's default belongs to its ratios
-        return self._recorded(self._run(self._chosen(outcome, beta, given))[0])
+        return self._recorded(self._run(self._chosen(outcome, beta, given), Extras()))
 
-    def _run(self, options: Options, **extras: bool) -> tuple[Result, list[Row]]:
-        network = self._network
-        self._check_table(options)
-        settings = self._inputs.paths | options.settings() | {"engine": network.engine.name}
-        with network.engine.scope():
-            result, illustrations = analyse(network, options, settings, self._joined, **extras)
-            return result, illustrations + (self._by_day(options) if extras.get("report") else [])
-
-    def _by_day(self, options: Options) -> list[Row]:
-        """For the report of a running test: the total of the first few metrics, up to each day."""
-        names = [each.name for each in options.event_metrics if each.name in options.outcome][:_DAILY_METRICS]
-        if not (self._logs and names and options.start and options.looks > 1):
-            return []
-        units = self._logs.units(names)
-        days = {day: name for name in names for day in units.names if day.startswith(f"{name} to ")}
-        units.priors = {day: units.priors[name] for day, name in days.items()}
-        daily = replace(
-            options, outcome=tuple(days), estimands=("tte",), denominator=None, by=None, checks=False
-        )
-        joined = partial(self._joined, units=units)
-        rows = analyse(joined(daily), daily, {}, joined)[0].rows
-        return [
-            replace(
-                row,
-                outcome=days[row.outcome],
-                estimand="by-day",
-                stage=row.outcome.removeprefix(f"{days[row.outcome]} to "),
-            )
-            for row in rows
-            if (row.estimand, row.estimator) == ("tte", rows[0].estimator)
-        ]
-
-    def _check_table(self, options: Options) -> None:
-        if options.output_table is not None:
-            check_table(self._inputs.engine, options.output_table)
+    def _run(self, options: Options, extras: Extras) -> Result:
+        check_output_table(self._open.engine, options)
+        return announced(self._open.analysed(options, extras).result)
 
     def _recorded(self, result: Result) -> Result:
-        if (name := result.settings["output_table"]) is not None:
-            append_result(self._inputs.engine, name, result)
-        return result
-
-
-def _design_names(o: Options) -> list[str]:
-    """Of the columns, beside the treatment, that say how a row was assigned."""
-    named = [o.p, o.cluster, o.strata, o.enrolled, o.stage, *design_of(o).reads.values()]
-    return [name for name in named if isinstance(name, str)]
+        return recorded(self._inputs.engine, result)
 
 
 class SingleRun(Experiment):
     """An experiment for the one analysis that its options describe, so other columns need not be loaded."""
 
-    def _needed(self) -> Collection[str]:
-        o = self._options
-        named = [o.id, o.treatment, o.by, o.denominator, *o.outcome, *o.covariates, *o.absorb]
-        return [*filter(None, named), *_design_names(o)]
+    _every_column = False
 
-    def run(self, **extras: bool) -> tuple[Result, list[Row]]:
-        return self._run(self._options, **extras)
+    def run(self, extras: Extras) -> Result:
+        return self._run(self._options, extras)
 
     def record(self, result: Result) -> Result:
         """Apart from `run`, so that a command can append to the output table last."""
@@ -387,6 +306,7 @@ def estimate_tte(
     sources: Any = None,
     exposures: Any = None,
     events: Any = None,
+    id_map: Any = None,
     **options: Unpack[EstimateOptions],
 ) -> Result:
     """The total treatment effect in one call, with the arguments of `Experiment` and `Experiment.tte`.
@@ -396,6 +316,14 @@ def estimate_tte(
     True
     """
     with SingleRun(
-        edges, units, p, beta=beta, sources=sources, exposures=exposures, events=events, **options
+        edges,
+        units,
+        p,
+        beta=beta,
+        sources=sources,
+        exposures=exposures,
+        events=events,
+        id_map=id_map,
+        **options,
     ) as experiment:
-        return experiment.record(experiment.run()[0])
+        return experiment.record(experiment.run(Extras()))

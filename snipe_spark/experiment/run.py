@@ -3,40 +3,47 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.agenda import ESTIMATORS, Agenda
 from snipe_spark.analysis.baselines import Baselines
 from snipe_spark.analysis.cascade_rows import CascadeRows, as_lift
 from snipe_spark.analysis.estimands import target_of, targets_of
 from snipe_spark.analysis.feedback import Feedback
 from snipe_spark.analysis.hypotheses import Hypothesis, Metric
 from snipe_spark.analysis.passes import Findings
-from snipe_spark.analysis.questions import Estimator, Question
+from snipe_spark.analysis.questions import Estimator
 from snipe_spark.analysis.reduced import Reduced
 from snipe_spark.analysis.rows import (
-    at_any_look,
-    means_row,
-    per_exposed,
     same_lift_row,
-    snipe_row,
-    with_correction,
-    with_lift,
+    with_direct,
 )
 from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.analysis.support import refuse_unsupported
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import Evidence
 from snipe_spark.checks.catalogue import checks_for, judge
+from snipe_spark.checks.spillover import Spillover, spillover_probes
 from snipe_spark.core.errors import InputError
-from snipe_spark.designs.base import outsiders
 from snipe_spark.experiment.everybody import with_everybody
+from snipe_spark.experiment.finishing import (
+    Analysis,
+    Extras,
+    asked_rows,
+    finished,
+    launches,
+    lifted_rows,
+    lifts,
+    rollout_curves,
+    row_of,
+    total_row,
+    treated_shares,
+)
+from snipe_spark.experiment.markets import with_randomised_side
 from snipe_spark.network.blocks import Network
-from snipe_spark.options.definitions import Options, Settings
+from snipe_spark.options.definitions import Options
 from snipe_spark.output.result import Result
 from snipe_spark.output.row import Row
 
@@ -45,80 +52,102 @@ log = logging.getLogger(__name__)
 _SLACK = 1.2  # that the budget of a block allows
 
 
-def analyse(
-    network: Network,
-    options: Options,
-    settings: Settings,
-    resized: Callable[..., Network],
-    *,
-    diagnose: bool = False,
-    report: bool = False,
-) -> tuple[Result, list[Row]]:
-    """The result, and with `report` the rows that only the report shows.
-
-    `resized` cuts the graph again, for more columns than its blocks were sized for, or with everybody.
+def analyse(network: Network, options: Options, resized: Callable[..., Network], extras: Extras) -> Analysis:
+    """`resized` cuts the graph again: for more columns than its blocks were sized for, with everybody, or
+    with the segments of a launch.
     """
     refuse_unsupported(network, options)
-    if diagnose and not options.checks:
-        raise InputError("--diagnose adds checks, so it does not go with --no-checks.")
-    options = replace(options, confidence=options.level)
     log.info("Checking the outcomes")
     columns = read_columns(network, options)
     width = len(columns.measures.outcomes) + len(columns.measures.covariates)
-    widest = replace(options, beta=options.beta + 2) if diagnose or report else options  # as their checks go
+    widest = replace(options, beta=options.beta + 2) if extras.deep else options  # as their checks go
     if network.people.load.blocks(network.engine, widest, width) > _SLACK * network.people.count:
         log.info("Cutting the graph into smaller blocks, for %s columns", width)
         network = resized(widest, width)
-    study = Study(network, columns, options)
+    study = widened = Study(network, columns, options)
     _refuse_a_false_bound(study)
-    sharper = list[Estimator]()
-    said = options.unused(report)
-    widened = study
+    said = options.unused(extras.report)
     if options.reduces or options.cascade:
-        widened, whose = with_everybody(study, partial(resized, widest, width, True))
-        sharper = [Reduced.of(widened)] if options.reduces else []
-        said = said + whose
-    agenda = Agenda(study, sharper, diagnose or report)
+        widened, whose = with_everybody(study, partial(resized, widest, width, everybody=True))
+        said += whose
+    sharper: list[Estimator] = [estimator for make in ESTIMATORS if (estimator := make(study))]
+    sharper += [Reduced.of(widened)] if options.reduces else []
+    agenda = Agenda(study, sharper, extras.deep)
     checks = checks_for(agenda)
+    checks += [Spillover(agenda)] * (extras.spillover and not extras.deep)
     baselines = [Baselines(agenda)] if "baselines" in options.estimands else []
-    illustrations = _illustrations(agenda) if report and not options.cascade else []
-    lifts = [
-        target for name, each in agenda.asked if name == "tte" for target in agenda.targets("lift", each)
-    ] + [agenda.targets("tte", each)[0] for each in agenda.hypotheses if options.cascade]
-    probes = [target for check in checks for target in check.targets()] + [*agenda.sharpest.values()] * (
-        options.checks or options.reduces or options.cascade
-    )
+    illustrations = _illustrations(agenda) if extras.report and not options.cascade else []
+    parts = _parts(agenda)
+    targets = [*agenda.shown, *agenda.ties.shown, *lifts(agenda), *illustrations]
+    targets += [agenda.targets("tte", each)[0] for each in agenda.hypotheses if options.cascade]
+    targets += [target for check in checks for target in check.targets()]
+    targets += [*agenda.sharpest.values()] * (options.checks or options.reduces or options.cascade)
+    targets += [target for pair in parts.values() for target in pair]
     tallies = [tally for check in checks for tally in check.tallies()] + [each.tally for each in baselines]
-    found = Findings().add(
-        [*agenda.shown, *agenda.ties.shown, *lifts, *illustrations, *probes],
-        [(study, each) for each in tallies],
-    )
+    found = Findings().add(targets, [(study, each) for each in tallies])
 
-    evidence = Evidence(
-        agenda, found, [*_rows(agenda, found, baselines), *(_row(found, x) for x in agenda.ties.shown)]
-    )
+    evidence = Evidence(agenda, found, list(asked_rows(agenda, found, baselines)))
+    evidence.rows += [row_of(found, target) for target in agenda.ties.shown]
     evidence.rows += _same_lift_rows(evidence) if agenda.has_same_lift else []
     if options.cascade:
         said += _lead_with_cascades(
-            evidence, sharper[0] if sharper else replace(agenda.adjusted, study=widened)
+            evidence, sharper[-1] if options.reduces else replace(agenda.adjusted, study=widened)
         )
+    if options.launch_by:
+        counted = widened if options.reduces else study
+        segmented = resized(widest, width, everybody=counted is not study, launch=True)
+        _add_launches(evidence, counted.on(segmented))
+    if network.people.two_sided:
+        evidence.rows = with_randomised_side(network.people, evidence.rows, options.confidence)
     warnings, notes, diagnostics = judge(checks, evidence)
-    rows = _with_remedies(agenda, found, list(evidence.rows), evidence.further)
-    rows = [at_any_look(row, options.looks) for row in rows]
-    if correction := options.correction or ("holm" if len(network.design.comparisons) > 1 else None):
-        rows = with_correction(rows, agenda.estimands, correction)
-    if network.people.table.logged:
-        rows, notes = _with_per_exposed(agenda, rows, notes)
-    for warning in warnings:
-        log.warning(warning)
+    rows = _with_remedies(agenda, found, _with_parts(evidence, parts), evidence.further)
     counts = found.estimates[agenda.targets(*agenda.asked[0])[-1]].counts
     data = {"units": counts.units, "sources": network.people.facts.sources} | counts._asdict()
     if network.design.fixed_counts:
         data["unidentified_edges"] = network.facts.unidentified
+    pictured = [row_of(found, target) for target in illustrations]
     result = Result(
-        rows, data, settings, warnings, diagnostics, notes + said, diagnose or report, evidence.noise
+        rows,
+        data,
+        {},
+        warnings,
+        diagnostics,
+        notes + said,
+        extras.deep,
+        evidence.noise,
+        _illustrations=pictured,
     )
-    return result, [_row(found, target) for target in illustrations]
+    means = {y.name: y.centre for y in columns.measures.outcomes}
+    return Analysis(finished(agenda, result), means, treated_shares(network.people))
+
+
+def _parts(agenda: Agenda) -> dict[Hypothesis, list[Target]]:
+    """The spillover and the direct effect, which the checks estimate anyway, and which pooling needs."""
+    study = agenda.study
+    wanted = study.options.checks and study.network.has_own and "tte" in agenda.estimands
+    return {each: spillover_probes(agenda, each) for each in agenda.overall if wanted}
+
+
+def _with_parts(evidence: Evidence, parts: Mapping[Hypothesis, Sequence[Target]]) -> list[Row]:
+    rows = list(evidence.rows)
+    for each, targets in parts.items():
+        headline = evidence.headline(each)
+        spillover, direct = map(evidence.row, targets)
+        adds_up = (headline.estimator, headline.beta) == (evidence.agenda.linear[0].name, 1)
+        place = next(place for place, row in enumerate(rows) if row.subject == headline.subject)
+        rows[place] = with_direct(rows[place], direct, spillover if adds_up else None)
+    return rows
+
+
+def _add_launches(evidence: Evidence, study: Study) -> None:
+    leading = evidence.agenda.estimators[0]
+    estimator = (
+        Reduced.of(study) if isinstance(leading, Reduced) else replace(leading, study=study, paired=False)
+    )
+    wanted = launches(evidence.agenda, estimator)
+    evidence.found.add([*wanted, *wanted.values()])
+    evidence.rows += lifted_rows(evidence.found, wanted)
+    evidence.launch_segments = study.network.people.launch_segments
 
 
 def _refuse_a_false_bound(study: Study) -> None:
@@ -130,33 +159,10 @@ def _refuse_a_false_bound(study: Study) -> None:
 
 def _illustrations(agenda: Agenda) -> list[Target]:
     """Under the leading estimator, for each arm against control."""
-    targets = [
-        target for each in agenda.overall for target in agenda.targets("rollout", each, agenda.estimators[:1])
-    ]
+    targets = rollout_curves(agenda)
     for name in ("direct", "spillover") * agenda.study.network.has_own:
         targets += [agenda.targets(name, each)[0] for each in agenda.overall]
     return targets
-
-
-def _row(found: Findings, target: Target) -> Row:
-    return snipe_row(target, found.estimates[target])
-
-
-def _total_row(found: Findings, question: Question) -> Row:
-    return with_lift(*(_row(found, target_of(question, name)) for name in ("tte", "lift")))
-
-
-def _rows(agenda: Agenda, found: Findings, baselines: Sequence[Baselines]) -> Iterator[Row]:
-    for estimand, hypothesis in agenda.asked:
-        if estimand != "tte":
-            yield from (_row(found, target) for target in agenda.targets(estimand, hypothesis))
-            continue
-        yield from (
-            totals := [_total_row(found, estimator.ask(hypothesis)) for estimator in agenda.estimators]
-        )
-        arms = found.estimates[target_of(agenda.plain.ask(hypothesis))].arms
-        yield means_row(totals[-1], arms, hypothesis.comparison, agenda.study.options.confidence)
-        yield from (row for each in baselines for row in each.rows(totals[-1], hypothesis, found))
 
 
 def _same_lift_rows(evidence: Evidence) -> Iterator[Row]:
@@ -176,7 +182,9 @@ def _lead_with_cascades(evidence: Evidence, estimator: Estimator) -> list[str]:
     cascade = CascadeRows(evidence.given_feedback)
     for name, each in agenda.asked:
         if each not in evidence.leading:
-            evidence.leading[each] = cascade.total(_row(evidence.found, agenda.targets("tte", each)[0]), each)
+            evidence.leading[each] = cascade.total(
+                row_of(evidence.found, agenda.targets("tte", each)[0]), each
+            )
         row = as_lift(evidence.leading[each]) if name == "lift" else evidence.leading[each]
         if (
             place := next((k for k, x in enumerate(rows) if x.subject == row.subject), None)
@@ -185,26 +193,6 @@ def _lead_with_cascades(evidence: Evidence, estimator: Estimator) -> list[str]:
     firsts = {each.outcome: each for each in reversed(agenda.overall)}
     rows += [cascade.feedback(evidence.leading[each], each) for _, each in sorted(firsts.items())]
     return cascade.assumptions()
-
-
-def _with_per_exposed(agenda: Agenda, rows: list[Row], notes: list[str]) -> tuple[list[Row], list[str]]:
-    """Each leading total again, shared among those whom a launch would expose."""
-    people = agenda.study.network.people
-    stands_for = people.design.stands_for
-    exposed, reached, units = people.units.total(
-        lambda group: np.array(
-            [(inside := ~outsiders(group.rows)).sum(), (inside * stands_for(group.rows)).sum(), len(inside)]
-        )
-    )
-    totals = [
-        row for row in rows if (row.estimand, row.estimator, row.segment) == ("tte", rows[0].estimator, None)
-    ]
-    note = (
-        f"{exposed:,.0f} of {units:,.0f} units were exposed. The total is the effect on the average unit, "
-        f"exposed or not, and `per-exposed` shares it among the {reached:,.0f} whom a launch would expose. "
-        "The difference in means is among the exposed."
-    )
-    return rows + [per_exposed(row, units / reached) for row in totals], [*notes, note]
 
 
 def _with_remedies(
@@ -221,9 +209,9 @@ def _with_remedies(
         for target in targets_of(estimator.ask(each), name)
     ]
     found.add([*(target_of(question, name) for question in totals for name in ("tte", "lift")), *others])
-    for row in (_total_row(found, question) for question in totals):
+    for row in (total_row(found, question) for question in totals):
         alike = (
             k for k, other in enumerate(rows) if (other.subject, other.estimator) == (row.subject, "snipe")
         )
         rows.insert(next(alike, len(rows) - 1) + 1, row)
-    return rows + [_row(found, target) for target in others]
+    return rows + [row_of(found, target) for target in others]

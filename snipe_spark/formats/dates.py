@@ -92,7 +92,12 @@ def _parts(text: pa.ChunkedArray) -> tuple[dict[str, Array], Array]:
         )
         hour = np.where(half == "", number("hour"), number("hour") % 12 + 12 * (half == "p")) - number("zone")
         minute = number("minute") - np.copysign(number("past"), number("zone"))
-        fields["time"][here] = (hour + minute / 60 + number("second") / 3600) / 24
+        clock = number("hour") * 3600 + number("minute") * 60 + number("second")
+        real = (clock <= 86_400) & (number("minute") < 60) & (number("second") < 61)
+        real &= (
+            (np.abs(number("zone")) <= 14) & (number("past") < 60) & ((half == "") | (number("hour") <= 12))
+        )
+        fields["time"][here] = np.where(real, (hour + minute / 60 + number("second") / 3600) / 24, np.nan)
         either[here] = spelling == _EITHER
     return fields, either
 

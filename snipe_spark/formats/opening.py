@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import scipy.sparse
@@ -14,6 +16,7 @@ from snipe_spark.engines.base import Engine
 from snipe_spark.engines.local import LocalEngine
 from snipe_spark.engines.session import is_spark_frame, spark_engine, spark_obstacle
 from snipe_spark.formats.files import from_location, read_whole
+from snipe_spark.formats.nesting import parents, with_inner_columns
 from snipe_spark.formats.paths import Location, locate, memory_available
 from snipe_spark.formats.registry import FORMATS
 from snipe_spark.formats.table import Request, Table
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Inputs:
-    """The tables that a user gave, by label: "edges", "units", "sources", "exposures" and "events"."""
+    """The tables that a user gave, by label: "edges", "units", "exposures" and so on."""
 
     def __init__(self, options: Options, **given: Any):
         if library(given.get("edges")) == "graphframes":
@@ -56,6 +59,14 @@ class Inputs:
                 same = label != "edges" and self.paths[label] == self.paths.get("edges")
                 self.given[label] = self.given["edges"] if same else read_whole(place)
         self.engine = self._engine()
+        self._opened: dict[str, Table] = {}
+
+    def under(self, options: Options) -> Inputs:
+        """The same tables and engine for other options. A table that has been read is not read again."""
+        other = copy.copy(self)
+        other.options = options
+        other.given = dict(self.given)
+        return other
 
     def default_units(self, edges: Table) -> None:
         """A graph's nodes, or a table of nominations, can be the units too."""
@@ -99,25 +110,38 @@ class Inputs:
     def open(self, label: str, needed: Collection[str] | None = None) -> Table:
         """`needed` lists the columns that will be asked for, where that is known."""
         options = self.options
-        table = self.given[label]
         wanted = {
             "edges": (options.src, options.dst),
-            "exposures": (options.id, options.treatment, options.time),
+            "exposures": (options.id, options.treatment, options.exposure_time or options.time),
             "events": tuple(options.event_columns()),
+            "id_map": ("alias", "id"),
         }.get(label, (options.id, options.treatment, *options.outcome))
+        time = {"edges": options.edge_time, "exposures": wanted[-1], "events": options.time}.get(label)
+        named = options.named_columns(label) if needed is None else needed
         request = Request(
-            label,
-            wanted,
-            options.encoding,
-            options.decimal,
-            options.first_edge_row,
-            options.weight,
-            options.edge_format,
-            options.missing_values,
-            options.id,
-            options.treatment,
-            {"edges": options.edge_time, "exposures": options.time, "events": options.time}.get(label),
+            label=label,
+            wanted=wanted,
+            encoding=options.encoding,
+            decimal=options.decimal,
+            first_edge_row=options.first_edge_row,
+            weight=options.weight,
+            edge_format=options.edge_format,
+            missing_values=options.missing_values,
+            id=options.id,
+            treatment=options.treatment,
+            time=time,
+            nested=[*parents(named), *options.parties * (label == "events")],
         )
+        key = repr((request, needed and sorted({*needed})))
+        if key not in self._opened:
+            table = self._read(request, needed and [*needed, *parents(named)])
+            self._opened[key] = with_inner_columns(table, request, named)
+        return replace(self._opened[key], notes=list(self._opened[key].notes))
+
+    def _read(self, request: Request, needed: Collection[str] | None) -> Table:
+        table = self.given[request.label]
+        if isinstance(table, Table):
+            return table
         if isinstance(table, Location):
             return from_location(table, request, self.engine, needed)
         if is_spark_frame(table):

@@ -14,7 +14,7 @@ from snipe_spark.engines.packing import TABLE_ROWS, tables
 from snipe_spark.formats.parquet import common_schema, conformed
 from snipe_spark.formats.paths import Location, partition_values
 from snipe_spark.formats.shaped import may_be_shaped
-from snipe_spark.formats.table import Request, Table, needed_positions, timed_positions
+from snipe_spark.formats.table import Request, Table, needed_positions, typed_positions
 from snipe_spark.formats.typed import is_dated, is_fractional, simple_column
 from snipe_spark.formats.unfolding import is_list
 
@@ -70,7 +70,7 @@ def read_by_workers(
     schema = footers.schema
     empty = footers.schema.empty_table()
     wanted = needed_positions(schema.names, request, needed)
-    timed = timed_positions(schema.names, request)
+    typed = typed_positions(schema.names, request)
     wide = len(wanted) > max(_NARROW, engine.budget.room // _BYTES_A_COLUMN)
     wide &= not any(in_nanoseconds(schema.types[k]) for k in wanted)
     if may_be_shaped(schema.names, request, any(map(is_list, schema.types))) or wide or not wanted:
@@ -89,10 +89,10 @@ def read_by_workers(
     def rows(columns: Collection[int]) -> Dataset[pa.Table]:
         fields = {f"c{k}": schema.field(k) for k in sorted(columns)}
         return pieces.flat_map(
-            partial(_rows, location.path, fields, {f"c{k}" for k in timed}, engine.budget.batch)
+            partial(_rows, location.path, fields, {f"c{k}" for k in typed}, engine.budget.batch)
         )
 
-    loaded = {index: simple_column(empty[index], index in timed) for index in wanted}
+    loaded = {index: simple_column(empty[index], index in typed) for index in wanted}
     return Table(
         request.label,
         schema.names,
@@ -103,18 +103,19 @@ def read_by_workers(
         fractional=[index for index, column in enumerate(empty.columns) if is_fractional(column)],
         dated=[index for index, column in enumerate(empty.columns) if is_dated(column)],
         peek=rows,
+        count=lambda: footers.rows,
     )
 
 
 def _rows(
     root: str,
     fields: Mapping[str, pa.Field],
-    timed: Collection[str],
+    typed: Collection[str],
     most_bytes: int,
     span: Sequence[_RowGroup],
 ) -> Iterator[pa.Table]:
     for rows in tables(most_bytes, _batches(root, pa.schema(fields.values()), span)):
-        columns = {key: simple_column(rows[field.name], key in timed) for key, field in fields.items()}
+        columns = {key: simple_column(rows[field.name], key in typed) for key, field in fields.items()}
         yield pa.table({key: column for key, column in columns.items() if column is not None})
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.errors import InputError
+from snipe_spark.core.findings import Finding
 from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.formats.names import edge_ends, loose
 from snipe_spark.formats.values import labels
@@ -33,6 +34,7 @@ class Request(NamedTuple):
     id: str = "id"  # the units' columns, which a table of nominations may have too
     treatment: str = "treatment"
     time: str | None = None  # a column that keeps its type, if that is a date or a time
+    nested: Sequence[str] = ()  # and those that keep it if they hold lists or structs
 
 
 class Positions(NamedTuple):
@@ -83,6 +85,20 @@ class Table:
     remarks: Sequence[str] = ()  # worth knowing, where `notes` endanger the answer
     peek: Callable[[Collection[int]], Dataset[pa.Table]] | None = None  # reads any columns, with no guards
 
+    findings: Sequence[Finding] = ()
+    count: Callable[[], int] | None = None  # counts the rows without reading them
+
+    def mapped(self, change: Callable[[Dataset[pa.Table]], Dataset[pa.Table]], *reads: Variable) -> Table:
+        """With a change to its rows, for which those columns are needed."""
+        keys = {int(each.key[1:]) for each in reads}
+        peek = self.peek
+        return replace(
+            self,
+            rows=change(self.rows),
+            count=None,
+            peek=peek and (lambda more: change(peek({*more, *keys}))),
+        )
+
     def variable(self, name: str, keyword: str) -> Variable:
         """The column `name`, which the option `keyword` asked for."""
         found = positions(self.names, name)
@@ -97,9 +113,12 @@ class Table:
                 f"Name the right one with --{keyword}."
             )
         index = found[0]
-        if self.kinds[index] is None:
+        kind = self.kinds[index]
+        if kind is None or (pa.types.is_nested(kind) and keyword != "party"):
             raise InputError(
-                f'Column "{name}" of the {self.label} table must hold single values, such as numbers or text.'
+                f'Column "{name}" of the {self.label} table must hold single values, such as numbers or '
+                "text. "
+                f"A column inside it is named with a dot, as in {name}.time."
             )
         return Variable(
             name, f"c{index}", self.kinds[index], self.marks[index], self.value_labels.get(self.names[index])
@@ -119,14 +138,18 @@ def needed_positions(names: Sequence[str], request: Request, needed: Collection[
         needed = [
             *(edge_ends(request.wanted, names) or request.wanted),
             *filter(None, [request.weight, request.time]),
+            *request.nested,
         ]
     if needed is None:
         return set(range(len(names)))
     return {index for name in needed for index in positions(names, name)}
 
 
-def timed_positions(names: Sequence[str], request: Request) -> list[int]:
-    return positions(names, request.time) if request.time else []
+def typed_positions(names: Sequence[str], request: Request) -> list[int]:
+    """The columns that keep a type other than numbers, booleans and text."""
+    return [
+        index for name in filter(None, [request.time, *request.nested]) for index in positions(names, name)
+    ]
 
 
 def spread_rows(engine: Engine, rows: pa.Table) -> Dataset[pa.Table]:

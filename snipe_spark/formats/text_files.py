@@ -149,10 +149,15 @@ def _text_table(
         needed,
     )
     table.kinds = [pa.string() if index in kept else None for index in range(len(names))]
-    parsed = sorted(kept) if request.label in ("edges", "events") else list(range(len(names)))
-    rows = files.flat_map(_Reader(request, dialect, first, root, constants, parsed, budget).rows)
-    rows = rows if budget is None else rows.pin()  # in memory, a file is parsed once
-    table.peek = lambda wanted: rows.select({f"c{index}": f"c{index}" for index in sorted(wanted)})
+
+    def parse(columns: Collection[int]) -> Dataset[pa.Table]:
+        return files.flat_map(_Reader(request, dialect, first, root, constants, sorted(columns), budget).rows)
+
+    parsed = kept if request.label in ("edges", "events") else set(range(len(names)))
+    rows = parse(parsed) if budget is None else parse(parsed).pin()  # in memory, a file is parsed once
+    table.peek = lambda wanted: (rows if parsed.issuperset(wanted) else parse(wanted)).select(
+        {f"c{index}": f"c{index}" for index in sorted(wanted)}
+    )
     table.rows = table.peek(kept)
     table.fractional = dialect.fractional
     table.dated = dialect.dated

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import binascii
+import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +17,7 @@ import pyarrow.compute as pc
 import scipy.sparse
 
 from snipe_spark.core.errors import InputError
-from snipe_spark.engines.base import Engine
+from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.formats.dates import are_dates
 from snipe_spark.formats.shaped import may_be_shaped, shaped_array, shaped_memory, shaped_spark
 from snipe_spark.formats.survey_files import VALUE_LABELS
@@ -25,7 +27,7 @@ from snipe_spark.formats.table import (
     Table,
     needed_positions,
     spread_rows,
-    timed_positions,
+    typed_positions,
 )
 from snipe_spark.formats.unfolding import is_list
 
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from snipe_spark.engines.spark import SparkEngine
 
 _UUID = "^(.{8})(.{4})(.{4})(.{4})(.{12})$"
+_PANDAS_TYPES = ("pandas.period", "pandas.interval")
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -88,10 +91,10 @@ def from_memory(data: Any, request: Request, engine: Engine, needed: Collection[
     if shaped := _shaped(data, names, columns, request, engine):
         return shaped
 
-    timed = timed_positions(names, request)
+    typed = typed_positions(names, request)
 
     def loaded(wanted: Collection[int]) -> pa.Table:
-        arrays = {f"c{index}": simple_column(columns[index], index in timed) for index in sorted(wanted)}
+        arrays = {f"c{index}": simple_column(columns[index], index in typed) for index in sorted(wanted)}
         return pa.table({key: array for key, array in arrays.items() if array is not None})
 
     rows = loaded(needed_positions(names, request, needed))
@@ -180,7 +183,8 @@ def _columns(data: Any, request: Request) -> tuple[list[str], list[Any]]:
         ]
         return [str(name) for name in [*data.columns, *levels]], columns
     if library(data) == "polars":
-        data = data.to_arrow()
+        wide = [name for name, kind in data.schema.items() if str(kind) in ("Int128", "UInt128", "Object")]
+        data = data.with_columns(data[x].map_elements(str, return_dtype=str) for x in wide).to_arrow()
     if isinstance(data, pa.RecordBatch):
         data = pa.Table.from_batches([data])
     if not isinstance(data, pa.Table):
@@ -191,24 +195,28 @@ def _columns(data: Any, request: Request) -> tuple[list[str], list[Any]]:
     return data.column_names, data.columns
 
 
-def simple_column(column: Any, timed: bool = False) -> pa.ChunkedArray | None:
-    """A column as numbers, booleans or text, or if `timed` as times; None if it is nested."""
+def simple_column(column: Any, typed: bool = False) -> pa.ChunkedArray | None:
+    """A column as numbers, booleans or text, or if `typed` as times, lists or structs; else None."""
     if not isinstance(column, pa.ChunkedArray):
         array = _from_objects(column)
         column = array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
     kind = column.type
     if pa.types.is_dictionary(kind):
-        values = [simple_column(pa.chunked_array([chunk.dictionary])) for chunk in column.chunks]
-        parts = [
-            known.take(chunk.indices)
-            for known, chunk in zip(values, column.chunks, strict=True)
-            if known is not None
-        ]
-        return pa.chunked_array(
-            [chunk for part in parts for chunk in part.chunks], None if parts else pa.string()
-        )
-    if timed and (pa.types.is_timestamp(kind) or pa.types.is_date(kind)):
+        chunks = column.chunks or [pa.nulls(0, kind)]
+        values = [simple_column(pa.chunked_array([chunk.dictionary]), typed) for chunk in chunks]
+        parts = [known.take(x.indices) for known, x in zip(values, chunks, strict=True) if known is not None]
+        return pa.chunked_array([x for part in parts for x in part.chunks], parts[0].type) if parts else None
+    if isinstance(kind, pa.BaseExtensionType):
+        storage = pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type)
+        if kind.extension_name in _PANDAS_TYPES:
+            return _spelled_objects(pa.table({"cells": column}).to_pandas()["cells"])
+        return simple_column(storage, typed)
+    if typed and (pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_nested(kind)):
         return column
+    if pa.types.is_timestamp(kind):
+        return spelled_times(column)
+    if pa.types.is_interval(kind):
+        return _seconds(column)
     if pa.types.is_float16(kind):
         return pa.chunked_array([np.asarray(column).astype(np.float32)])
     if any(
@@ -218,8 +226,6 @@ def simple_column(column: Any, timed: bool = False) -> pa.ChunkedArray | None:
         return column
     if pa.types.is_duration(kind):
         return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), float(PER_SECOND[kind.unit]))
-    if isinstance(kind, pa.BaseExtensionType) and "uuid" in kind.extension_name:
-        return simple_column(pa.chunked_array([chunk.storage for chunk in column.chunks], kind.storage_type))
     if re.fullmatch(r"(large_|fixed_size_)?binary(_view|\[\d+\])?", str(kind)):
         return pa.chunked_array(
             [_spelled_bytes(chunk.cast(pa.large_binary())) for chunk in column.chunks], pa.string()
@@ -228,6 +234,34 @@ def simple_column(column: Any, timed: bool = False) -> pa.ChunkedArray | None:
         return column.cast(pa.string())
     except pa.ArrowNotImplementedError:
         return None
+
+
+def spelled_times(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """One text for a moment, whatever its unit and zone: in UTC, and with no zeros at its end."""
+    plain = column.cast(pa.timestamp(column.type.unit)).cast(pa.timestamp("us"), safe=False)
+    text = pc.replace_substring_regex(plain.cast(pa.string()), r"\.?0*$", "")
+    if column.type.tz:
+        return pc.binary_join_element_wise(text, "Z", "")
+    return pc.replace_substring_regex(text, " 00:00:00$", "")
+
+
+def _seconds(intervals: pa.ChunkedArray) -> pa.ChunkedArray:
+    """One that counts months has no fixed length, and stays text that is no number."""
+    cells = intervals.to_pylist()
+    if any(each and each.months for each in cells):
+        return _spelled_objects(
+            x and f"{x.months} months {x.days} days {x.nanoseconds / 1e9:g} s" for x in cells
+        )
+    return pa.chunked_array([[x and x.days * 86_400 + x.nanoseconds / 1e9 for x in cells]], pa.float64())
+
+
+def _spelled_objects(values: Iterable[Any]) -> pa.ChunkedArray:
+    def spelled(value: Any) -> str | None:
+        if isinstance(value, dict | list | tuple | set | np.ndarray):
+            return json.dumps(value if isinstance(value, dict) else list(value), default=str)
+        return None if pd.isna(value) else str(value)
+
+    return pa.chunked_array([list(map(spelled, values))], pa.string())
 
 
 def _spelled_bytes(values: pa.Array) -> pa.Array:
@@ -249,10 +283,7 @@ def _from_objects(values: Any) -> pa.Array:
             return array
     except (pa.ArrowException, OverflowError, TypeError):
         pass
-    absent = [pd.api.types.is_scalar(value) and pd.isna(value) for value in values]
-    return pa.array(
-        [None if gap else str(value) for value, gap in zip(values, absent, strict=True)], pa.string()
-    )
+    return _spelled_objects(values).combine_chunks()
 
 
 def _graph_edges(graph: Any, weight: str | None) -> pa.Table:
@@ -288,16 +319,20 @@ def from_spark(
         raise InputError(f"The {request.label} table is a stream. Write it to a table and analyse that.")
     names = frame.columns
     frame = frame.toDF(*(f"c{index}" for index in range(len(names))))
+    dated = [k for k, x in enumerate(frame.schema) if x.dataType.typeName().startswith(("timestamp", "date"))]
+    typed = typed_positions(names, request)
     spelled = {
-        T.BinaryType: "regexp_replace(lower(hex({})), '"
+        "binary": "regexp_replace(lower(hex({})), '"
         + _UUID.replace("{", "{{").replace("}", "}}")
         + "', '$1-$2-$3-$4-$5')",
-        T.DayTimeIntervalType: "cast(cast(cast({} as interval second) as decimal(25, 6)) as double)",
+        "daytimeinterval": "cast(cast(cast({} as interval second) as decimal(25, 6)) as double)",
+        "map": "to_json({})",
+        "variant": "to_json({})",
     }
     if odd := {
-        x.name: F.expr(spelled[type(x.dataType)].format(x.name))
-        for x in frame.schema
-        if type(x.dataType) in spelled
+        x.name: F.expr(spelled[kind].format(x.name))
+        for k, x in enumerate(frame.schema)
+        if (kind := x.dataType.typeName()) in spelled and (kind != "map" or k in typed)
     }:
         frame = frame.withColumns(odd)
     fields = frame.schema.fields
@@ -306,11 +341,8 @@ def from_spark(
         for index, kind in enumerate(column.dataType for column in fields)
         if isinstance(kind, T.AtomicType | T.NullType)
     }
-
-    dated = [
-        k for k, column in enumerate(fields) if column.dataType.typeName().startswith(("timestamp", "date"))
-    ]
-    simple |= {k: fields[k].dataType for k in timed_positions(names, request) if k in dated}
+    kept = T.TimestampType, T.TimestampNTZType, T.DateType, T.ArrayType, T.StructType
+    native = {k: fields[k].dataType for k in {*typed, *dated} if isinstance(fields[k].dataType, kept)}
     lists = [index for index, column in enumerate(fields) if isinstance(column.dataType, T.ArrayType)]
     if may_be_shaped(names, request, bool(lists)):
         cells = [
@@ -322,26 +354,38 @@ def from_spark(
         if shaped := shaped_spark(names, frame.select(cells), request, engine):
             return shaped
 
-    def arrow_type(kind: Any) -> pa.DataType:
-        return pa.timestamp("us", "UTC") if isinstance(kind, T.TimestampType) else to_arrow_type(kind)
+    simple |= native
+    # Times are spelled here, as they are in memory, and not by Spark in its session's zone.
+    finish = partial(_simplified, {f"c{k}" for k in native}, {f"c{k}" for k in typed})
 
     def selected(wanted: Collection[int]) -> Any:
         columns = [F.col(f"c{i}").cast(kind).alias(f"c{i}") for i, kind in simple.items() if i in wanted]
         return frame.select(columns)
 
+    def dataset(rows: Any) -> Dataset[pa.Table]:
+        return engine.from_frame(rows).map(finish) if native else engine.from_frame(rows)
+
     wanted = needed_positions(names, request, needed) & simple.keys()
     rows = selected(wanted)
+    loaded = finish(pa.schema((f"c{k}", to_arrow_type(simple[k])) for k in wanted).empty_table())
     size = fixed_size or 0
     if wanted and fixed_size is None and request.label != "events":  # those are read once
         rows, size = engine.watch(rows, request.label)
     return Table(
         request.label,
         names,
-        [arrow_type(simple[index]) if index in wanted else None for index in range(len(names))],
-        engine.from_frame(rows),
+        [loaded[f"c{index}"].type if index in wanted else None for index in range(len(names))],
+        dataset(rows),
         size,
         [request.decimal or "point"] * len(names),
         fractional=[index for index, kind in simple.items() if isinstance(kind, T.FractionalType)],
         dated=dated,
-        peek=lambda more: engine.from_frame(selected(more)),
+        count=lambda: size or frame.count(),
+        peek=lambda more: dataset(selected(more)),
+    )
+
+
+def _simplified(keys: Collection[str], typed: Collection[str], rows: pa.Table) -> pa.Table:
+    return pa.table(
+        {x: simple_column(rows[x], x in typed) if x in keys else rows[x] for x in rows.column_names}
     )

@@ -174,6 +174,10 @@ def ids(column: Column, key: pa.DataType) -> Column:
     """Ids as the `key` type, int64 or string. One that cannot be such a key is null: it matches nothing."""
     if key == pa.int64() and is_int64(column.type):
         return column.cast(key)
+    if key == pa.int64() and column.type == pa.float64():  # as pandas holds integers with gaps
+        values = np.asarray(column)
+        whole = (np.abs(values) < 2**53) & (values == np.floor(values))
+        return pa.chunked_array([pa.array(np.where(whole, values, 0).astype(np.int64), mask=~whole)])
     text = labels(column)
     text = _null_where(inexact_ids(column, text), text)
     return text if key == pa.string() else _null_where(~integer_labels(text), text).cast(key)
@@ -215,6 +219,15 @@ def numbers(column: Column, decimal: str | None) -> tuple[Array, Array]:
     values[_among(text, _FALSE)] = 0
     values[_matches(text, r"^[+-]?inf(inity)?$")] = np.inf
     return values, np.isnan(values) & ~_among(text, _ABSENT_NUMBER)
+
+
+def currencies(column: Column) -> dict[str, str]:
+    """The signs that its amounts carry, each with an example."""
+    if not pa.types.is_string(column.type) or not (signed := _matches(column, "[$€£¥￥]")).any():
+        return {}
+    amounts = column.filter(signed)
+    examples = {sign: pc.min(amounts.filter(pc.match_substring(amounts, sign))).as_py() for sign in "$€£¥￥"}
+    return {sign.replace("￥", "¥"): example for sign, example in examples.items() if example}
 
 
 def _read(text: Column, decimal: str) -> Array:

@@ -13,18 +13,20 @@ import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
-from snipe_spark.core.summary import Summary, largest, summed
+from snipe_spark.core.summary import Summary, largest, smallest, summed
 from snipe_spark.engines.base import Dataset
 from snipe_spark.formats.dates import DateFacts, date_facts, days
-from snipe_spark.formats.table import Variable
+from snipe_spark.formats.table import Table, Variable
 from snipe_spark.formats.values import flags, labels, numbers
 from snipe_spark.inputs.faults import Fault, Refuser, tally
-from snipe_spark.options.definitions import Options
+from snipe_spark.options.definitions import FIRST_EXPOSURE, Options
 
 DAY = 86_400_000_000
 NEVER = np.iinfo(np.int64).min  # stands for a value that is no time
+FOREVER = -int(NEVER + 1)
 _COUNTED = 10**6  # a number below this counts days on a clock of the user's own
 _YEARS = 10 * 365 * DAY, 130 * 365 * DAY  # within which the size of an epoch number tells its unit
+_TIMELY = re.compile(r"^(time|ts|date|since|when|created)$|timestamp|_(at|date|since|ts)$", re.IGNORECASE)
 _UTC = r"(?i)^(etc/)?(utc|gmt|z|zulu|universal|[+-]00:?00)$"
 _OFFSET = r":\d\d(\.\d+)? ?[+-](\d[1-9]|[1-9]\d|00:?[1-9])"
 
@@ -37,8 +39,16 @@ class TimeFacts(Summary):
     zoneless: int = summed(0)
     counted: int = summed(0)
     within_a_day: int = summed(0)  # those that are no midnight
+    first: int = smallest(FOREVER)
     last: int = largest(int(NEVER))
     dates: DateFacts | None = None  # of text that is not ISO 8601
+
+    def as_option(self, moment: int) -> str:
+        """A moment as --start or --end would take it beside these times."""
+        if self.counted:
+            return repr(moment / DAY).removesuffix(".0")
+        text = str(np.datetime64(moment, "us")).removesuffix(".000000")
+        return text + "Z" if self.local else text.removesuffix("T00:00:00")
 
 
 def read_times(column: pa.ChunkedArray, month_first: bool = False) -> tuple[Array, TimeFacts]:
@@ -52,18 +62,20 @@ def read_times(column: pa.ChunkedArray, month_first: bool = False) -> tuple[Arra
         found, facts = _from_text(column, month_first)
     else:
         found, facts = _from_numbers(column)
-    odd = found == NEVER
+    first = int(found.min(initial=FOREVER))
     return found, replace(
         facts,
         rows=rows,
-        unreadable=tally(odd, {"time": column}),
+        unreadable=tally(found == NEVER, {"time": column}) if first == NEVER else None,
         within_a_day=int((found[:100_000] % DAY != 0).sum()),
+        first=first,
         last=int(found.max(initial=NEVER)),
     )
 
 
 def _microseconds(times: pa.ChunkedArray) -> Array:
-    return np.asarray(pc.fill_null(times.cast(pa.int64()), NEVER))
+    whole = times.cast(pa.int64())
+    return np.asarray(pc.fill_null(whole, NEVER) if whole.null_count else whole)
 
 
 def _from_text(column: pa.ChunkedArray, month_first: bool) -> tuple[Array, TimeFacts]:
@@ -86,20 +98,35 @@ def _from_text(column: pa.ChunkedArray, month_first: bool) -> tuple[Array, TimeF
 
 
 def _from_numbers(column: pa.ChunkedArray) -> tuple[Array, TimeFacts]:
-    """Seconds, milliseconds, microseconds or nanoseconds since 1970; 20260302; or a count of days."""
+    """Seconds since 1970, or finer units; 20260302 or 2026030214; or a count of days."""
     values = numbers(column, "point")[0]
     scaled = values * np.select([values < 1e11, values < 1e14, values < 1e17], [1e6, 1e3, 1], 1e-3)
     scaled = np.where((scaled > _YEARS[0]) & (scaled < _YEARS[1]), scaled, np.nan)
     counted = np.abs(values) < _COUNTED
     packed = (values > 19_000_000) & (values < 21_000_000)
+    packed |= _are_keys(values)
     scaled[counted] = values[counted] * DAY
     if packed.any():
-        spelled = pc.replace_substring_regex(
-            labels(column.filter(packed)), r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"
-        )
-        scaled[packed] = days(spelled, False) * DAY
+        digits = pc.utf8_rpad(labels(column.filter(packed)), 14, "0")
+        spelled = pc.replace_substring_regex(digits, r"^(\d{4})" + r"(\d\d)" * 5 + "$", r"\1-\2-\3 \4:\5:\6")
+        scaled[packed] = np.rint(days(spelled, False) * 86_400) * 1e6
     found = np.where(np.isnan(scaled), NEVER, np.rint(np.nan_to_num(scaled)).astype(np.int64))
     return found, TimeFacts(counted=int(counted.sum()), zoneless=int(packed.sum()))
+
+
+def _are_keys(values: Array) -> Array:
+    """Of the hour, the minute or the second. As numbers since 1970 they would lie years from any test."""
+    found = np.zeros(len(values), dtype=bool)
+    for unit in (1e2, 1e4, 1e6):
+        if (near := (values >= 20_000_000 * unit) & (values < 21_000_000 * unit)).any():
+            month, day = np.divmod(values[near] // unit % 10_000, 100)
+            found[near] = np.mean((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)) > 0.9
+    return found
+
+
+def timely_columns(table: Table) -> list[int]:
+    """Those that hold dates or times, or are named so."""
+    return [k for k, name in enumerate(table.names) if k in table.dated or _TIMELY.search(name)]
 
 
 def spelled(moment: int) -> str:
@@ -149,6 +176,8 @@ class Window(NamedTuple):
 
     @staticmethod
     def of(options: Options) -> Window:
+        if options.start == FIRST_EXPOSURE:
+            raise InputError(f"--start {FIRST_EXPOSURE} needs --exposures with their times. Give a date.")
         start = Bound.of("--start", options.start)
         end = Bound.of("--end", options.end)
         if start and end and end.at <= start.at:

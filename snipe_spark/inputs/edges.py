@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -17,12 +17,12 @@ from snipe_spark.engines.base import Dataset
 from snipe_spark.formats.names import edge_ends, loose
 from snipe_spark.formats.table import Positions, Table, Variable, positions
 from snipe_spark.formats.values import flags, ids, inexact_ids, is_int64, labels, numbers
-from snipe_spark.inputs.clock import Clock, Window
+from snipe_spark.inputs.clock import FOREVER, NEVER, Clock, Window, timely_columns
+from snipe_spark.inputs.coverage import DatedEdges
 from snipe_spark.inputs.faults import ROUNDED_ID, Fault, Refuser, tally
+from snipe_spark.inputs.lists import items_of
 from snipe_spark.inputs.matrices import matched_ids
 from snipe_spark.options.definitions import Options
-
-_TIMELY = re.compile(r"^(time|ts|date|since|when|created)$|timestamp|_(at|date|since|ts)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,18 @@ class Edges:
     notes: list[str]
     remarks: Sequence[str] = ()
     positions: Positions | None = None
+    dated: DatedEdges | None = None
+    derived: bool = False  # from the events, so that an id outside the test is no fault
+
+    @staticmethod
+    def ends_of(table: Table, options: Options) -> tuple[Variable, Variable]:
+        wanted = (options.src, options.dst)
+        names = table.ends or edge_ends(wanted, table.names) or wanted
+        return table.variable(names[0], "src"), table.variable(names[1], "dst")
 
     @staticmethod
     def of(table: Table, options: Options) -> Edges:
-        wanted = (options.src, options.dst)
-        names = table.ends or edge_ends(wanted, table.names) or wanted
-        src = table.variable(names[0], "src")
-        dst = table.variable(names[1], "dst")
+        src, dst = Edges.ends_of(table, options)
         src, dst = (dst, src) if options.reverse else (src, dst)
         counted = bool(options.edge_time) and (
             options.weight == "count" or (options.prunes and not options.weight)
@@ -67,7 +72,7 @@ class Edges:
             if f"c{index}" not in (src.key, dst.key, time and time.key)
             and loose(name) not in ("", "unnamed:0", "indexlevel0")
         }
-        dated = [index for index in spare if index in table.dated or _TIMELY.search(table.names[index])]
+        dated = [index for index in timely_columns(table) if index in spare]
         notes = list(table.notes)
         unused = [name for index, name in spare.items() if index not in dated]
         if unused and not (weight or time):
@@ -83,8 +88,13 @@ class Edges:
             )
         columns = {"src": src.key, "dst": dst.key} | ({"w": weight.key} if weight else {})
         rows = table.rows.select(columns | ({"at": time.key} if time else {}))
+        every = None
         if time:
-            rows = _before(rows, Clock(time, "edges"), options, counted)
+            window = Window.of(options)
+            bounds = window if options.edge_window == "during" else window[:1]
+            clock, times = Clock(time, "edges").settled(rows, "at", *bounds)
+            every = DatedEdges(rows, clock, window, times.rows, options.undirected)
+            rows = _within(every, options.edge_window, counted)
             weight = Variable("count", "w", pa.float64(), "point") if counted else weight
         return Edges(
             rows,
@@ -94,6 +104,46 @@ class Edges:
             notes,
             [table.layout] if table.layout else [],
             table.positions,
+            every,
+        )
+
+    @staticmethod
+    def of_events(events: Table, options: Options) -> Edges:
+        """Between each event's `--id` and its other parties, or from it to the side that is measured."""
+        if not options.start:
+            raise InputError(
+                "The graph is made of the events from before the test, so this needs --start, or --edges."
+            )
+        own = events.variable(options.id, "id")
+        time = events.variable(options.time, "time")
+        others = [events.variable(name, "party") for name in options.parties or [options.measured or ""]]
+        whole = is_int64(own.kind) and all(is_int64(each.kind) for each in others)
+        key = pa.int64() if whole else pa.string()
+        rows = events.rows.map(partial(_interactions, own, others, time, key))
+        ties = Table(
+            "edges",
+            [own.name, others[0].name, time.name],
+            [key, key, time.kind],
+            rows,
+            events.size,
+            ["point"] * 3,
+        )
+        ties.ends = own.name, others[0].name
+        found = Edges.of(ties, replace(options, edge_time=time.name))
+        assert found.dated
+        return replace(found, size=found.dated.size, derived=True)
+
+    @staticmethod
+    def loops(units: Table, options: Options) -> Edges:
+        """A graph in which nobody affects anybody else."""
+        own = units.variable(options.id, "id")
+        return Edges(
+            units.rows.select({"src": own.key, "dst": own.key}),
+            (own, own),
+            None,
+            units.size,
+            [],
+            derived=True,
         )
 
     def matched(self, units: Table | None, options: Options, two_sided: bool) -> Edges:
@@ -147,19 +197,38 @@ class Edges:
         return found
 
 
-def _before(rows: Dataset[pa.Table], clock: Clock, options: Options, counted: bool) -> Dataset[pa.Table]:
-    """The edges from before the test. If they are `counted`, each row has the weight 1."""
-    start = Window.of(options).start
+def _within(dated: DatedEdges, which: str, counted: bool) -> Dataset[pa.Table]:
+    """The edges from before the test, or during it. If they are `counted`, each row has the weight 1."""
+    clock = dated.clock
+    start, end = dated.window
     assert start
-    clock = clock.settled(rows, "at", start)[0]
+    since, until = (int(NEVER), start.at) if which == "before" else (start.at, end.at if end else FOREVER)
 
-    def older(edges: pa.Table) -> pa.Table:
-        edges = edges.filter(clock.read(edges["at"])[0] < start.at).drop_columns("at")
+    def kept(edges: pa.Table) -> pa.Table:
+        times = clock.read(edges["at"])[0]
+        edges = edges.filter((times >= since) & (times < until)).drop_columns("at")
         return edges.append_column("w", pa.repeat(1.0, len(edges))) if counted else edges
 
-    if not (kept := rows.map(older).pin()).reduce(len):
-        raise InputError(f'No edge is from before {start.flag}, by column "{clock.variable.name}".')
-    return kept
+    if not (rows := dated.rows.map(kept).pin()).reduce(len):
+        when = "before" if which == "before" else "the window that opens at"
+        raise InputError(f'No edge is from {when} {start.flag}, by column "{clock.variable.name}".')
+    return rows
+
+
+def _interactions(
+    own: Variable, others: Sequence[Variable], time: Variable, key: pa.DataType, rows: pa.Table
+) -> pa.Table:
+    found = []
+    for other in others:
+        named, counts = items_of(rows[other.key], ",;")
+        event = np.repeat(np.arange(len(rows)), 1 if counts is None else counts)
+        ends = {
+            "c0": ids(rows[own.key], key).take(event),
+            "c1": ids(named, key),
+            "c2": rows[time.key].take(event),
+        }
+        found.append(pa.table(ends).filter(pc.is_valid(ends["c1"])))
+    return pa.concat_tables(found)
 
 
 def _renamed(names: pa.ChunkedArray | int, first: int, rows: pa.Table) -> pa.Table:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from snipe_spark.formats.dates import DateFacts, date_facts, days
 from snipe_spark.formats.table import Table, Variable, positions
 from snipe_spark.formats.values import USUAL_CODES, flags, labels, numbers
 from snipe_spark.inputs.caps import Cap, caps
+from snipe_spark.inputs.currencies import Currencies
 from snipe_spark.inputs.faults import NOT_A_NUMBER, Fault, Refuser, number_remedy, tally
 from snipe_spark.options.definitions import Options
 
@@ -40,6 +42,11 @@ class Outcome:
     @property
     def name(self) -> str:
         return self.variable.name
+
+    @property
+    def scale(self) -> float:
+        """A power of two near its range. A regressor made of it is divided by this, to have no unit."""
+        return 2.0 ** math.frexp(self.most - self.least)[1]
 
     def values(self, rows: pa.Table) -> Array:
         """NaN where a unit is left out."""
@@ -71,7 +78,7 @@ class Covariate:
     def values(self, rows: pa.Table) -> Array:
         column = rows[self.variable.key]
         if self.category is not None:
-            return flags(pc.equal(_segments(self.variable.labelled(rows)), self.category)).astype(float)
+            return flags(pc.equal(segment_labels(self.variable.labelled(rows)), self.category)).astype(float)
         values = (
             numbers(column, self.variable.decimal)[0]
             if self.month_first is None
@@ -95,12 +102,14 @@ class Measures:
     absorbed: Sequence[Variable] = ()
 
     def group_codes(self, rows: pa.Table) -> list[Array]:
-        return [hashes(_segments(x.labelled(rows))).view(np.int64) for x in self.absorbed]
+        return [hashes(segment_labels(x.labelled(rows))).view(np.int64) for x in self.absorbed]
 
     def segment_codes(self, rows: pa.Table) -> Array:
         if self.by is None:
             return np.zeros(len(rows), dtype=np.int16)
-        codes = pc.index_in(_segments(self.by.labelled(rows)), value_set=pa.array(self.segments, pa.string()))
+        codes = pc.index_in(
+            segment_labels(self.by.labelled(rows)), value_set=pa.array(self.segments, pa.string())
+        )
         return np.asarray(pc.fill_null(codes, -1), dtype=np.int16)
 
 
@@ -121,6 +130,7 @@ class Profile(Summary):
     codes: dict[int, int] = keyed()  # how often each usual code for no value occurs
     least_other: float = smallest(np.inf)
     most_other: float = largest(-np.inf)
+    currencies: Currencies = summed(Currencies())
 
     def spike(self) -> tuple[int, int] | None:
         """A usual code that stands far from the other values, and how often it occurs."""
@@ -193,12 +203,12 @@ class Named:
         )
 
 
-def _segments(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def segment_labels(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.fill_null(labels(column), NO_SEGMENT)
 
 
 def _distinct(column: pa.ChunkedArray, kept: Array) -> tuple[str, ...]:
-    return tuple(sorted(_segments(column).filter(kept).unique()[:_KEPT_LABELS].to_pylist()))
+    return tuple(sorted(segment_labels(column).filter(kept).unique()[:_KEPT_LABELS].to_pylist()))
 
 
 def _profile(rows: pa.Table, variable: Variable, used: Array, *, may_be_text: bool) -> tuple[Profile, Array]:
@@ -222,6 +232,7 @@ def _profile(rows: pa.Table, variable: Variable, used: Array, *, may_be_text: bo
         },
         least_other=others.min(initial=np.inf),
         most_other=others.max(initial=-np.inf),
+        currencies=Currencies.of(column),
         unreadable=text,
         too_large=tally(used & (np.abs(values) > limits.MAX_MAGNITUDE), shown),
         absent=tally(used & np.isnan(values) & ~unreadable, {"id": rows["id"]}),
@@ -304,6 +315,7 @@ def _lookalikes(name: str, values: Sequence[str]) -> Iterator[str]:
 
 
 def _refuse_values(name: str, found: Profile, refuse: Refuser, remedy_for_missing: str | None) -> None:
+    found.currencies.refuse_several(name)
     refuse(found.unreadable, f'something other than a number in column "{name}"', NOT_A_NUMBER)
     refuse(
         found.too_large,

@@ -93,6 +93,16 @@ def _against_columns(strangers: Sequence[str], rows: pa.Table) -> dict[str, Arra
     }
 
 
+def spelling_cause(strangers: Sequence[str], known: Dataset[pa.Table]) -> tuple[str, str, str] | None:
+    """How most of these ids differ from some that are `known`, with one of them and its twin."""
+    matches = known.total(partial(_against_ids, strangers))
+    for cause in _SPELLINGS:
+        twins = {stranger: twin for (how, stranger), twin in matches.found.items() if how == cause}
+        if len(twins) >= len(strangers) / 2:
+            return cause, *min(twins.items())
+    return None
+
+
 def cause_of(strangers: Sequence[str], edges: Span, known: Dataset[pa.Table], table: Table) -> str | None:
     """What to say of a sample of unknown ids, if a slip explains them. `known` has the column `id`."""
     if blank := [name for name in strangers if name.casefold() in (*ABSENT, "none", ".", "-")]:

@@ -52,6 +52,7 @@ class Treatment:
     treated_value: str | None
     arms: Sequence[str]  # control first; none for the usual labels
     optional: bool  # a row with no treatment is measured, or is outside the test
+    control: str | None = None  # of two labels, where it is not the usual one
 
     @staticmethod
     def of(table: Table, options: Options) -> Treatment:
@@ -60,20 +61,23 @@ class Treatment:
         )
         variable = table.variable(options.treatment, "treatment")
         # A survey's labels say which arm is which, unless they are other words than the options or we know.
-        known = _spelled([*options.arms, *filter(None, [options.treated_value])]) or CONTROL + TREATED
+        control = None if options.arms or options.control == "control" else options.control
+        known = (
+            _spelled([*options.arms, *filter(None, [options.treated_value, control])]) or CONTROL + TREATED
+        )
         named = _spelled(list((variable.value_labels or {}).values()))
         if set(named).isdisjoint(known) and (
             {"0", "1"} >= set(variable.value_labels or ()) or options.arms or options.treated_value
         ):
             variable = variable._replace(value_labels=None)
         elif (
-            not (options.arms or options.treated_value)
+            not (options.arms or options.treated_value or control)
             and len(named) == 2
             and len(odd := set(named) - set(known)) == 1
             and not set(named).isdisjoint(CONTROL)
         ):
             return Treatment(variable, odd.pop(), (), optional)
-        return Treatment(variable, options.treated_value, options.arms, optional)
+        return Treatment(variable, options.treated_value, options.arms, optional, control)
 
     def _arms(self, named: pa.ChunkedArray) -> Array:
         """Each row's arm, from 0 for control."""
@@ -84,6 +88,9 @@ class Treatment:
         elif self.treated_value is not None:
             known = {_spelled([self.treated_value])[0]: 1}
             otherwise = 0
+        elif self.control is not None:
+            known = {_spelled([self.control])[0]: 0}
+            otherwise = 1
         place = np.asarray(pc.fill_null(pc.index_in(named, value_set=pa.array(list(known))), -1))
         arm = np.array([*known.values(), otherwise], dtype=np.int8)[place]
         return np.where(np.asarray(pc.is_null(named)), np.int8(_BLANK), arm)
@@ -141,10 +148,9 @@ class Treatment:
     def refuse_arms(self, found: Treatments, total: int, noun: str) -> None:
         name = self.variable.name
         seen = ", ".join(list(found.labels)[:_SHOWN])
+        named = self.arms or [*filter(None, [self.control])]
         empty = [
-            arm
-            for arm, spelled in zip(self.arms, _spelled(self.arms), strict=True)
-            if spelled not in found.labels
+            arm for arm, spelled in zip(named, _spelled(named), strict=True) if spelled not in found.labels
         ]
         if found.treated in (0, total) or empty:
             which = "none" if found.treated == 0 else "all"
@@ -153,7 +159,7 @@ class Treatment:
                 f'One arm is empty: {state} (column "{name}" holds: {seen or "nothing"}). An experiment '
                 "needs both arms."
             )
-        if self.treated_value is not None and len(found.labels) > 2:
+        if (self.treated_value is not None or self.control is not None) and len(found.labels) > 2:
             raise InputError(
                 f'Column "{name}" has more than two labels ({seen}). '
                 f"{_several_arms(list(found.labels)[:MAX_ARMS])}"

@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array, edges_of
-from snipe_spark.core.summary import Summary, keyed, largest, summed
+from snipe_spark.core.summary import Summary, keyed, largest, smallest, summed
 from snipe_spark.designs.base import Design, Ties, with_columns
 from snipe_spark.engines.base import Dataset, Engine
+from snipe_spark.inputs.coverage import DatedEdges
 from snipe_spark.network.population import Population
 
 
@@ -54,6 +55,20 @@ class Block:
 
 
 @dataclass(frozen=True)
+class WeightRange(Summary):
+    ties: int = summed(0)
+    least: float = smallest(np.inf)
+    most: float = largest(0.0)
+
+    @staticmethod
+    def of(weights: Array) -> WeightRange:
+        return WeightRange(len(weights), weights.min(initial=np.inf), weights.max(initial=0))
+
+    def __str__(self) -> str:
+        return f"{self.ties:,} ties" + f", from {self.least:.3g} to {self.most:.3g}" * bool(self.ties)
+
+
+@dataclass(frozen=True)
 class GraphFacts(Summary):
     given: int = summed(0)  # rows of edges, mirrored ones included
     ascending: int = summed(0)  # of those, with src < dst
@@ -63,10 +78,13 @@ class GraphFacts(Summary):
     units_by_degree: dict[int, int] = keyed()
     unknown_src: int = summed(0)  # of those unmatched
     unidentified: int = summed(0)  # edges whose multiplier is 0
+    coinless: int = summed(0)  # of those, the ones whose source could not have been in another arm
     max_multiplier: float = largest(1.0)
     multiplied: int = summed(0)  # edges on which the design puts a multiplier
     weight: float = summed(0.0)  # of all edges from other sources, and of the kept ones
     kept_weight: float = summed(0.0)
+    kept_range: WeightRange = summed(WeightRange())
+    dropped_range: WeightRange = summed(WeightRange())
     strengths: dict[float, int] = keyed()  # how many kept edges have about each weight
 
     @property
@@ -90,6 +108,7 @@ class Network:
     band_starts: Sequence[float] = ()  # the least weight in each band of edges that has a subset
     has_exposure: bool = False  # and whether weighted exposure has one
     unpruned: Network | None = None  # with the dropped ties, which have one there
+    dated: DatedEdges | None = None  # all the edges, where they have times
 
     @property
     def design(self) -> Design:

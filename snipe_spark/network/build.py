@@ -87,12 +87,26 @@ def build_network(
     if facts.unmatched and edges.check().untidy and as_stored:
         blocks, facts = pack(rows := shaped(True))
     notes = _notes(engine, edges, people, options, facts)
+    if options.strongest and edges.weight:
+        remarks.append(
+            f'--strongest keeps the highest values of "{edges.weight.name}": {facts.kept_range}. It drops '
+            f"{facts.dropped_range}. If a high value means a weak tie, as a distance does, give its inverse."
+        )
     if options.hops == 2:
         log.info("Widening the graph to two hops")
         pack = replace(pack, schema=pack.schema.append(pa.field("given", pa.bool_())))
         blocks, wider = pack(two_hops(engine, rows, people.count, options))
         facts = _resized(replace(facts, strengths={}), wider)
-    network = Network(engine, people, blocks, pack.has_own, facts, notes, [*remarks, *people.table.remarks])
+    network = Network(
+        engine,
+        people,
+        blocks,
+        pack.has_own,
+        facts,
+        notes,
+        [*remarks, *people.table.remarks],
+        dated=edges.dated,
+    )
     return _with_strengths(network, options) if edges.weight and "w" not in carry else network
 
 
@@ -100,7 +114,8 @@ def _notes(
     engine: Engine, edges: Edges, people: Population, options: Options, facts: GraphFacts
 ) -> list[str]:
     given, unknown = (count // (1 + options.undirected) for count in (facts.given, facts.unmatched))
-    sliced = people.design.sampled and people.treated and not people.table.logged
+    sliced = people.design.sampled and people.treated and not people.randomised.logged
+    sliced |= edges.derived
     notes = [*edges.notes, *people.notes]
     if not given:
         raise InputError("The edges table has no rows.")
@@ -110,7 +125,7 @@ def _notes(
         notes.append(f"{unknown:,} of {given:,} edges name an id outside the experiment, and were ignored.")
         if cause := Unknown.of(engine, edges, people).cause:
             notes.append(f"--unknown-ids ignore may be hiding a wrong graph. {cause}")
-    if facts.ascending == given and not options.undirected and not people.two_sided:
+    if facts.ascending == given and not (options.undirected or people.two_sided or edges.derived):
         notes.append(
             f"Every edge has src < dst, as in a list that holds each undirected edge once. If the graph is "
             f"undirected, use {option('undirected')}: otherwise half of the spillover is missed."
@@ -172,6 +187,9 @@ def _sizes(block: Block) -> GraphFacts:
         edges=len(block.source),
         units_by_degree=counts(degree),
         unidentified=int((u == 0).sum()),
+        coinless=int(np.isin(block.ties.edge["p"], (0, 1))[u == 0].sum())
+        if len(u) and "p" in block.ties.edge.column_names
+        else 0,
         max_multiplier=float(u.max(initial=1)),
         multiplied=len(u),
     )
@@ -184,6 +202,7 @@ def _resized(given: GraphFacts, sizes: GraphFacts) -> GraphFacts:
         "edges",
         "units_by_degree",
         "unidentified",
+        "coinless",
         "max_multiplier",
         "multiplied",
     )

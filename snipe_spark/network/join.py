@@ -13,13 +13,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snipe_spark.designs.base import Design
+from snipe_spark.designs.base import LAUNCH, Design
 from snipe_spark.engines.base import Dataset, Engine, Group
 from snipe_spark.engines.partitioning import positions_among, split_by_value, spread
 from snipe_spark.network.blocks import GraphFacts, codes
 from snipe_spark.network.population import Population
 
-_EXTRAS = {"seed": pa.int64(), "label": pa.string(), "w": pa.float64(), "kept": pa.bool_()}
+_EXTRAS = {
+    "seed": pa.int64(),
+    "label": pa.string(),
+    "w": pa.float64(),
+    "kept": pa.bool_(),
+    LAUNCH: pa.int16(),
+}
 _OF_A_LOOP = {
     "w": 0.0,
     "kept": True,

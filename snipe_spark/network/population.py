@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 import numpy as np
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
+from snipe_spark.core.findings import Finding
 from snipe_spark.core.summary import Summary, top
 from snipe_spark.designs.base import Design, SourceFacts, design_columns
 from snipe_spark.designs.choice import design_of, refuse_clashes
@@ -39,6 +40,7 @@ _SAME_IDS = (
 @dataclass(frozen=True)
 class Population:
     table: Table  # of the units
+    randomised: Table  # of the sources, which may be the same
     units: Dataset[Group]  # their parsed rows, by id
     members: Dataset[Group]  # the randomised rows, as the design arranges them
     count: int  # of groups
@@ -51,11 +53,23 @@ class Population:
     notes: Sequence[str]
     survey: Callable[[], Survey]  # of the columns that the design does not name
     all_positive: Callable[[], bool]  # whether the first outcome looks like a sum of events, with no zero
+    launch_segments: Mapping[str, int] = field(default_factory=dict)  # with their exposed members
 
     @property
     def width(self) -> int:
         """A number above every source's code."""
         return self.facts.most_in_a_block * self.count
+
+    @property
+    def launched_share(self) -> float:
+        """Of the sources, those that a launch would treat."""
+        whole = self.design.sampled and not self.randomised.logged
+        return 1.0 if whole else self.facts.launched / self.facts.sources
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What the checks of the logs found."""
+        return [*self.table.findings, *(self.randomised.findings if self.two_sided else ())]
 
     @property
     def noun(self) -> str:
@@ -145,6 +159,9 @@ def load_population(
         if checked[0].randomised == checked[0].rows:
             raise InputError("two_sided measures the rows that have no treatment, but every row has one.")
         measured, members = (grouped[0].map(partial(_side, wanted)) for wanted in (False, True))
+    elif sources is not None and sources.logged:
+        design = design.for_everybody if outside else design
+        members = members.map(partial(_with_outsiders, design))
     elif everybody or (units.logged and outside):
         design = design.for_everybody
         measured = members = members.map(partial(_with_outsiders, design))
@@ -165,6 +182,7 @@ def load_population(
     if (
         sources is not None
         and treated
+        and not sources.logged
         and _same_ids(grouped[0], grouped[1], *(found.rows for found in checked))
     ):
         notes.append(_SAME_IDS)
@@ -173,6 +191,7 @@ def load_population(
     survey = cache(partial(survey_columns, tables[-1], specs[-1], options))
     return Population(
         units,
+        tables[-1],
         measured,
         members,
         count,

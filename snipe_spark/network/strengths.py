@@ -10,7 +10,7 @@ import numpy as np
 
 from snipe_spark.core.arrays import Array, row_sums
 from snipe_spark.designs.base import Design, Ties
-from snipe_spark.network.blocks import Block, GraphFacts
+from snipe_spark.network.blocks import Block, GraphFacts, WeightRange
 from snipe_spark.stats.neighbourhoods import EdgeSubset
 
 DROPPED = EdgeSubset("all", "dropped")
@@ -32,10 +32,17 @@ def _rounded(weights: Array) -> Array:
 def strength_facts(ties: Ties) -> GraphFacts:
     weight = np.asarray(ties.edge["w"])
     others = ~ties.is_own
-    kept = weight[others & (np.asarray(ties.edge["kept"]) if "kept" in ties.edge.column_names else True)]
+    is_kept = np.asarray(ties.edge["kept"]) if "kept" in ties.edge.column_names else np.True_
+    kept = weight[others & is_kept]
     values, counts = np.unique(_rounded(kept), return_counts=True)
     strengths = {float(f"{value:.2g}"): count for value, count in zip(values, counts.tolist(), strict=True)}
-    return GraphFacts(weight=float(weight @ others), kept_weight=float(kept.sum()), strengths=strengths)
+    return GraphFacts(
+        weight=float(weight @ others),
+        kept_weight=float(kept.sum()),
+        kept_range=WeightRange.of(kept),
+        dropped_range=WeightRange.of(weight[others & ~is_kept]),
+        strengths=strengths,
+    )
 
 
 def band_starts(counts: Mapping[float, int]) -> list[float]:

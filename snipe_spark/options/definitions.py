@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from snipe_spark.core import limits
 from snipe_spark.core.errors import InputError
+from snipe_spark.options.conditions import Condition, in_force
 from snipe_spark.options.metrics import EventMetric
 from snipe_spark.options.specs import (
     Spec,
@@ -24,10 +25,11 @@ from snipe_spark.options.specs import (
 )
 
 Settings = dict[str, Any]  # as stored in JSON
-ESTIMANDS = ["tte", "direct", "spillover", "order", "rollout", "lift", "ratio", "baselines"]
+ESTIMANDS = ["tte", "direct", "spillover", "order", "rollout", "gain", "lift", "ratio", "baselines"]
 VARIANCES = ("auto", "robust", "exposure", "neighborhood", "score", "conservative", "aronow-samii", "bound")
 
 EDGE_FORMATS = ("auto", "list", "matrix", "wide", "adjacency-list", "index")
+FIRST_EXPOSURE = "first-exposure"
 _TENTHS = tuple(step / 10 for step in range(11))
 T = TypeVar("T")
 DESIGN = Topic.DESIGN
@@ -105,24 +107,47 @@ class Options:
     mixed: str = _option(
         "error", ("error", "first"), Topic.LOGS, "a user whom the exposures show in two variants"
     )
-    only: str | None = _option(
-        None, str, Topic.LOGS, "of a log of many experiments, read one, as in experiment=checkout"
+    only: tuple[str, ...] | None = _option(
+        None,
+        str,
+        Topic.LOGS,
+        "read only the exposures that meet this condition, as in experiment=checkout or variant!=false",
+        "only",
+        read=lambda text: str(Condition.of(text)),
+    )
+    parties: tuple[str, ...] = _option(
+        (), str, Topic.LOGS, "column of the events that names further parties, such as the receiver", "party"
+    )
+    measured: str | None = _option(
+        None, str, Topic.LOGS, "two-sided graphs: column of the events that names the side that is measured"
     )
     metrics: tuple[str, ...] = _option(
         (),
         str,
         Topic.LOGS,
-        "an outcome made from the events: NAME=count, NAME=any or NAME=sum:COLUMN",
+        "made from the events: NAME=count, NAME=any or NAME=sum:COLUMN, then perhaps `where a=b and c>1`",
         "metric",
         read=lambda text: str(EventMetric.of(text)),
         hint="str | Mapping[str, str]",
     )
     time: str = _option("time", str, Topic.LOGS, "column of the times of events and exposures")
+    exposure_time: str | None = _option(
+        None, str, Topic.LOGS, "column of the exposures' times, if its name is not that of the events'"
+    )
+    exposed_since: str | None = _option(
+        None,
+        object,
+        Topic.LOGS,
+        "ignore earlier exposures, as after a new randomisation",
+        read=moment,
+        hint="str | float | date",
+    )
+    event_id: str | None = _option(None, str, Topic.LOGS, "column of the events: equal values count once")
     start: str | None = _option(
         None,
         object,
         Topic.LOGS,
-        "when the test began, as in 2026-03-02 or 2026-03-02T09:00+01:00",
+        "when the test began, as in 2026-03-02 or 2026-03-02T09:00+01:00; or first-exposure",
         read=moment,
         hint="str | float | date",
     )
@@ -131,6 +156,12 @@ class Options:
     )
     edge_time: str | None = _option(
         None, str, Topic.LOGS, "column of the edges' times: keep those from before --start"
+    )
+    edge_window: str = _option(
+        "before",
+        ("before", "during"),
+        Topic.LOGS,
+        "which dated edges make the graph; `during` is for ties that treatment cannot move",
     )
 
     id: str = _option("id", str, READING, "column that names each unit")
@@ -200,6 +231,9 @@ class Options:
         (), str, QUESTION, "pre-treatment column to adjust for", "covariate"
     )
     by: str | None = _option(None, str, QUESTION, "column of segments")
+    launch_by: str | None = _option(
+        None, str, QUESTION, "column of segments: the effect on everybody of launching to each alone"
+    )
     estimands: tuple[str, ...] = _option(("tte",), ESTIMANDS, QUESTION, "what to estimate", "estimand")
     denominator: str | None = _option(
         None, str, QUESTION, "column that divides the outcome in a ratio metric"
@@ -262,6 +296,11 @@ class Options:
         return list(map(EventMetric.of, self.metrics))
 
     @property
+    def conditions(self) -> tuple[Condition, ...]:
+        """On the exposures."""
+        return in_force(map(Condition.of, self.only or ()))
+
+    @property
     def prunes(self) -> bool:
         return self.strongest is not None or self.min_weight is not None
 
@@ -273,24 +312,36 @@ class Options:
         return (self.p,) if isinstance(self.p, float) else None
 
     @staticmethod
-    def given(given: Mapping[str, object], many: bool = False) -> Options:
+    def given(given: Mapping[str, object]) -> Options:
         """Of a whole run, whose outcomes are its metrics unless others are named."""
-        options = Options().updated(given, many=many)
+        order = {"beta": 2} if given.get("parties") and given.get("beta") is None else {}
+        options = Options().updated({**given, **order})
         if not options.metrics or given.get("outcome") is not None:
             return options
         names = [each.name for each in options.event_metrics]
-        return options.updated(
-            {"outcome": [name for name in names if name != options.denominator] or names}, many=many
-        )
+        return options.updated({"outcome": [name for name in names if name != options.denominator] or names})
 
     def event_columns(self) -> list[str]:
-        return [self.id, self.time, *(each.column for each in self.event_metrics if each.column)]
+        read = (name for each in self.event_metrics for name in each.columns)
+        return [self.id, self.time, *read, *self.parties, *filter(None, [self.measured, self.event_id])]
 
-    def updated(self, given: Mapping[str, object], *, design: bool = True, many: bool = False) -> Options:
+    def exposure_columns(self) -> list[str]:
+        conditions = (each.column for each in self.conditions)
+        return [self.id, self.treatment, self.exposure_time or self.time, *conditions]
+
+    def named_columns(self, label: str) -> list[str]:
+        """Those that the options name in the edges, or else in a table of people."""
+        if label == "edges":
+            return list(filter(None, [self.src, self.dst, self.weight, self.edge_time]))
+        design = [self.p, self.cluster, self.strata, self.enrolled, self.stage]
+        question = [self.by, self.launch_by, self.denominator, *self.outcome, *self.covariates, *self.absorb]
+        logged = self.exposure_columns() if label == "exposures" else [self.id, self.treatment]
+        return [name for name in (*logged, *question, *design) if isinstance(name, str)]
+
+    def updated(self, given: Mapping[str, object], *, design: bool = True) -> Options:
         """These options with the `given` ones checked and applied.
 
-        None clears an option that is off by default, and leaves any other as it is. A log of `many`
-        experiments names their arms itself.
+        None clears an option that is off by default, and leaves any other as it is.
         """
         changes = {}
         for name, value in given.items():
@@ -303,10 +354,10 @@ class Options:
             elif SPECS[name].default is None:
                 changes[name] = None
         options = replace(self, **changes)  # type: ignore[arg-type]
-        options._check(many)
+        options._check()
         return options
 
-    def _check(self, many: bool) -> None:
+    def _check(self) -> None:
         least = limits.LEAST_P
         p = self.p
         level = self.confidence
@@ -323,6 +374,8 @@ class Options:
             f"Give from 1 to {limits.MAX_ROLLOUTS} rollouts, each from 0 to 1": (
                 1 <= len(self.rollouts) <= limits.MAX_ROLLOUTS and all(0 <= r <= 1 for r in self.rollouts)
             ),
+            "The estimand `gain` needs a --rollout above 0": "gain" not in self.estimands
+            or any(self.rollouts),
             "Give at least one estimand": bool(self.estimands),
             "The variance `bound` needs --y-max (in Python, y_max=), above 0": (
                 self.variance != "bound" or (self.y_max or 0) > 0
@@ -344,9 +397,8 @@ class Options:
             f'None of the arms in p is named "{self.control}". Name the one to compare with in --control': (
                 not self.arms or self.arms[0].casefold() == self.control.casefold()
             ),
-            "--control names one of several arms: list them in --p, as in control=0.5,a=0.25,b=0.25": (
-                bool(self.arms) or self.control == "control" or many
-            ),
+            "--control and --treated-value cannot name the same variant": self.control != self.treated_value
+            or self.control == "control",
             "--treated-value does not go with arms in --p, which names every label already": (
                 not self.arms or self.treated_value is None
             ),
@@ -367,14 +419,19 @@ class Options:
             is None
             or 0.5 <= self.cap_tails <= 1,
             "--cap-tails caps the top too, so it does not go with --cap": not (self.cap and self.cap_tails),
-            f"looks must be at least 1, not {self.looks}": self.looks >= 1,
+            f"looks must be at least 1 and at most {limits.MAX_LOOKS:,}, not {self.looks}": (
+                1 <= self.looks <= limits.MAX_LOOKS
+            ),
+            "--edge-window picks among dated edges: name their column with --edge-time": bool(self.edge_time)
+            or self.edge_window == "before",
+            f"Name at most {limits.MAX_PARTY_COLUMNS} party columns, and not the --id column, which is one "
+            "already": len(self.parties) <= limits.MAX_PARTY_COLUMNS and self.id not in self.parties,
+            "--party names those who were randomised like the --id column, so it does not go with a "
+            "two-sided graph": not (self.parties and (self.two_sided or self.measured)),
             "--edge-time keeps the edges from before the test, so it needs --start": not self.edge_time
             or self.start is not None,
             "Each --metric needs a name of its own": len({each.name for each in self.event_metrics})
             == len(self.metrics),
-            f"--only takes a column and its value, as in experiment=checkout, not {self.only!r}": self.only
-            is None
-            or "=" in self.only[1:],
             "src and dst must be different columns": self.src != self.dst,
         }
         for message, holds in rules.items():
@@ -389,8 +446,14 @@ class Options:
         """A note for each option that was given, and that these others leave with nothing to do."""
         idle = {
             "y_max": ("it belongs to --variance bound", self.variance != "bound"),
-            "rollouts": ("it belongs to --estimand rollout", not (report or "rollout" in self.estimands)),
-            "covariates": ("--no-adjust leaves it to the checks", not (self.adjust or self.reduces)),
+            "rollouts": (
+                "it belongs to --estimand rollout",
+                not (report or {"rollout", "gain"} & {*self.estimands}),
+            ),
+            "covariates": (
+                "--no-adjust leaves it to the checks",
+                not (self.adjust or self.reduces or self.cascade),
+            ),
             "missing_covariate": ("no --covariate is given", not (self.covariates or self.absorb)),
         }
         return [
@@ -401,7 +464,9 @@ class Options:
 
     def settings(self) -> Settings:
         values = {name: getattr(self, name) for name in SPECS}
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+        values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+        only = list(map(str, self.conditions))
+        return values | {"only": only[0] if len(only) == 1 else only or None}
 
 
 SPECS: dict[str, Spec] = {item.name: item.metadata["spec"] for item in fields(Options)}
@@ -442,11 +507,12 @@ PLAN_OPTIONS = (
     "missing_outcome",
     "missing_covariate",
     "confidence",
+    *_of(Topic.LOGS, but="mixed only exposure_time exposed_since measured edge_window"),
 )
 METRICS_OPTIONS = (
     *_of(GRAPH, ENGINE, but="self_loops"),
     *_of(READING, but="treatment treated_value"),
-    *_of(Topic.LOGS, but="mixed only"),
+    *_of(Topic.LOGS, but="mixed only exposure_time exposed_since"),
     *[
         "outcome",
         "covariates",
@@ -459,21 +525,8 @@ METRICS_OPTIONS = (
         "missing_covariate",
     ],
 )
-SCAN_OPTIONS = (
-    *METRICS_OPTIONS,
-    *[
-        "treatment",
-        "treated_value",
-        "control",
-        "enrolled",
-        "mixed",
-        "confidence",
-        "looks",
-        "correction",
-        "checks",
-        "output_table",
-    ],
-)
+SCAN_OPTIONS = _of(*Topic, but="p stage")
+DECIDE_OPTIONS = _of(*Topic, but="p outcome estimands denominator correction checks")
 # What each kind of public function takes as **options, by the name of its type in `keywords`.
 KEYWORDS = {
     "ExperimentOptions": _of(*Topic, but="p"),
@@ -483,5 +536,7 @@ KEYWORDS = {
     "PlanOptions": PLAN_OPTIONS,
     "MetricsOptions": METRICS_OPTIONS,
     "ScanOptions": SCAN_OPTIONS,
+    "DecideOptions": DECIDE_OPTIONS,
+    "PoolOptions": ("outcome", "confidence"),
     "AssignOptions": ASSIGN_OPTIONS[1:],
 }

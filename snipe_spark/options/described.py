@@ -1,11 +1,13 @@
 """Completes public docstrings with each argument and the data of the examples, which are written once."""
 
+import functools
 import inspect
 import re
 import textwrap
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
+from snipe_spark.core.errors import InputError
 from snipe_spark.options.definitions import KEYWORDS, SPECS
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -16,6 +18,7 @@ _ARGUMENTS = {
     "sources": "the randomised side of a two-sided graph, whose `units` are then only measured",
     "exposures": "a log of who was assigned what, in which a user may have many rows or none",
     "events": "a row for each event, of which `metrics` are made",
+    "id_map": "columns `alias` and `id`: an alias in any table stands for its id",
 } | {name: spec.described() for name, spec in SPECS.items()}
 _DATA = """\
     >>> import numpy as np, pandas as pd, snipe_spark
@@ -28,9 +31,24 @@ _DATA = """\
 _EXPERIMENT = "    >>> experiment = snipe_spark.Experiment(edges, units, p=0.5)\n"
 
 
+def _in_python(function: Function) -> Function:
+    """A refusal names flags, and then also gives their keywords."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        try:
+            return function(*arguments, **options)
+        except InputError as refusal:
+            refusal.for_python()
+            raise
+
+    return cast(Function, call)
+
+
 def documented(function: Function) -> Function:
     """Its docstring ends with an example. Any `**options: Unpack[...]` is shown one by one to `help()`."""
     signature = inspect.signature(function)
+    function = _in_python(function)
     keyword = inspect.Parameter.KEYWORD_ONLY
     named = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
     if options := signature.parameters.get("options"):

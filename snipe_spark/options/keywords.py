@@ -15,24 +15,32 @@ else:
 class _Shared0(TypedDict, total=False):
     control: str | int | None
     """the arm that the others are compared with"""
+    cluster: str | None
+    """column of the clusters that were randomised"""
+    strata: str | None
+    """column of groups in each of which a fixed number was treated"""
     enrolled: float | str | None
     """the chance that a node was drawn into the test: a number, or a column of them"""
 
 
 class _Shared1(TypedDict, total=False):
-    cluster: str | None
-    """column of the clusters that were randomised"""
-    strata: str | None
-    """column of groups in each of which a fixed number was treated"""
+    stage: str | None
+    """column of a ramp's stages; there is a row for each unit and stage, and p names the column of shares"""
 
 
 class _Shared2(TypedDict, total=False):
-    stage: str | None
-    """column of a ramp's stages; there is a row for each unit and stage, and p names the column of shares"""
     two_sided: bool | None
     """rows with a treatment are sources, and rows without are measured"""
-    only: str | None
-    """of a log of many experiments, read one, as in experiment=checkout"""
+    mixed: Literal["error", "first"] | None
+    """a user whom the exposures show in two variants"""
+    only: str | Sequence[str] | None
+    """read only the exposures that meet this condition, as in experiment=checkout or variant!=false"""
+    exposure_time: str | None
+    """column of the exposures' times, if its name is not that of the events'"""
+    exposed_since: str | float | date | None
+    """ignore earlier exposures, as after a new randomisation"""
+    treated_value: str | float | None
+    """the label that means treated, if it is not a usual one"""
 
 
 class _Shared3(TypedDict, total=False):
@@ -78,35 +86,39 @@ class _Shared5(TypedDict, total=False):
     """keep only the edges of at least this weight"""
     hops: int | None
     """how many edges an effect can travel: 1 or 2"""
+    parties: str | Sequence[str] | None
+    """column of the events that names further parties, such as the receiver"""
+    metrics: str | Mapping[str, str] | Sequence[str | Mapping[str, str]] | None
+    """made from the events: NAME=count, NAME=any or NAME=sum:COLUMN, then perhaps `where a=b and c>1`"""
+    time: str | None
+    """column of the times of events and exposures"""
+    event_id: str | None
+    """column of the events: equal values count once"""
+    start: str | float | date | None
+    """when the test began, as in 2026-03-02 or 2026-03-02T09:00+01:00; or first-exposure"""
+    end: str | float | date | None
+    """the first moment after the window"""
+    edge_time: str | None
+    """column of the edges' times: keep those from before --start"""
     scratch: str | PathLike[str] | None
     """on Spark: a folder or a schema for intermediate tables, where nothing can be cached"""
 
 
 class _Shared6(TypedDict, total=False):
-    mixed: Literal["error", "first"] | None
-    """a user whom the exposures show in two variants"""
-    treated_value: str | float | None
-    """the label that means treated, if it is not a usual one"""
+    measured: str | None
+    """two-sided graphs: column of the events that names the side that is measured"""
+    edge_window: Literal["before", "during"] | None
+    """which dated edges make the graph; `during` is for ties that treatment cannot move"""
 
 
 class _Shared7(TypedDict, total=False):
-    metrics: str | Mapping[str, str] | Sequence[str | Mapping[str, str]] | None
-    """an outcome made from the events: NAME=count, NAME=any or NAME=sum:COLUMN"""
-    time: str | None
-    """column of the times of events and exposures"""
-    start: str | float | date | None
-    """when the test began, as in 2026-03-02 or 2026-03-02T09:00+01:00"""
-    end: str | float | date | None
-    """the first moment after the window"""
-    edge_time: str | None
-    """column of the edges' times: keep those from before --start"""
-    outcome: str | Sequence[str] | None
-    """column to analyse"""
+    treatment: str | None
+    """column of treatments"""
 
 
 class _Shared8(TypedDict, total=False):
-    treatment: str | None
-    """column of treatments"""
+    outcome: str | Sequence[str] | None
+    """column to analyse"""
 
 
 class _Shared9(TypedDict, total=False):
@@ -121,12 +133,8 @@ class _Shared10(TypedDict, total=False):
     """lead with a total in which outcomes move neighbours' outcomes"""
     by: str | None
     """column of segments"""
-    estimands: (
-        Literal["tte", "direct", "spillover", "order", "rollout", "lift", "ratio", "baselines"]
-        | Sequence[Literal["tte", "direct", "spillover", "order", "rollout", "lift", "ratio", "baselines"]]
-        | None
-    )
-    """what to estimate"""
+    launch_by: str | None
+    """column of segments: the effect on everybody of launching to each alone"""
     rollouts: float | Sequence[float] | None
     """treated share on the rollout curve"""
     variance: (
@@ -140,6 +148,10 @@ class _Shared10(TypedDict, total=False):
     """the paper's Y_max, for the variance `bound`"""
     max_pairs: int | None
     """most pairs of dependent units to sum over"""
+    looks: int | None
+    """how often the running test is looked at; intervals hold at all looks at once"""
+    output_table: str | None
+    """on Spark: append the rows to this catalog table, with the time and the settings"""
 
 
 class _Shared11(TypedDict, total=False):
@@ -160,29 +172,33 @@ class _Shared11(TypedDict, total=False):
 
 
 class _Shared12(TypedDict, total=False):
-    denominator: str | None
-    """column that divides the outcome in a ratio metric"""
-
-
-class _Shared13(TypedDict, total=False):
-    adjust: bool | None
-    """lead with the adjusted estimator (default: on)"""
-
-
-class _Shared14(TypedDict, total=False):
-    confidence: float | None
-    """level of the intervals"""
-
-
-class _Shared15(TypedDict, total=False):
-    looks: int | None
-    """how often the running test is looked at; intervals hold at all looks at once"""
+    estimands: (
+        Literal["tte", "direct", "spillover", "order", "rollout", "gain", "lift", "ratio", "baselines"]
+        | Sequence[
+            Literal["tte", "direct", "spillover", "order", "rollout", "gain", "lift", "ratio", "baselines"]
+        ]
+        | None
+    )
+    """what to estimate"""
     correction: Literal["holm", "bh"] | None
     """correct p-values for testing many rows"""
     checks: bool | None
     """check the design and the model (default: on)"""
-    output_table: str | None
-    """on Spark: append the rows to this catalog table, with the time and the settings"""
+
+
+class _Shared13(TypedDict, total=False):
+    denominator: str | None
+    """column that divides the outcome in a ratio metric"""
+
+
+class _Shared14(TypedDict, total=False):
+    adjust: bool | None
+    """lead with the adjusted estimator (default: on)"""
+
+
+class _Shared15(TypedDict, total=False):
+    confidence: float | None
+    """level of the intervals"""
 
 
 class ExperimentOptions(
@@ -230,23 +246,59 @@ class AnalysisOptions(_Shared10, _Shared11, _Shared12, _Shared13, _Shared14, _Sh
     pass
 
 
-class RatioOptions(_Shared10, _Shared11, _Shared13, _Shared14, _Shared15):
+class RatioOptions(_Shared10, _Shared11, _Shared12, _Shared14, _Shared15):
     pass
 
 
-class PlanOptions(_Shared0, _Shared1, _Shared3, _Shared4, _Shared5, _Shared11, _Shared14):
+class PlanOptions(_Shared0, _Shared3, _Shared4, _Shared5, _Shared11, _Shared15):
     pass
 
 
-class MetricsOptions(_Shared3, _Shared5, _Shared7, _Shared11, _Shared13):
+class MetricsOptions(_Shared3, _Shared5, _Shared6, _Shared8, _Shared11, _Shared14):
     pass
 
 
 class ScanOptions(
-    _Shared0, _Shared3, _Shared5, _Shared6, _Shared7, _Shared8, _Shared11, _Shared13, _Shared14, _Shared15
+    _Shared0,
+    _Shared2,
+    _Shared3,
+    _Shared4,
+    _Shared5,
+    _Shared6,
+    _Shared7,
+    _Shared8,
+    _Shared9,
+    _Shared10,
+    _Shared11,
+    _Shared12,
+    _Shared13,
+    _Shared14,
+    _Shared15,
 ):
     pass
 
 
-class AssignOptions(_Shared0, _Shared1, _Shared3, _Shared8):
+class DecideOptions(
+    _Shared0,
+    _Shared1,
+    _Shared2,
+    _Shared3,
+    _Shared4,
+    _Shared5,
+    _Shared6,
+    _Shared7,
+    _Shared9,
+    _Shared10,
+    _Shared11,
+    _Shared14,
+    _Shared15,
+):
+    pass
+
+
+class PoolOptions(_Shared8, _Shared15):
+    pass
+
+
+class AssignOptions(_Shared0, _Shared3, _Shared7):
     pass

@@ -6,23 +6,40 @@ import re
 from typing import NamedTuple
 
 from snipe_spark.core.errors import InputError
+from snipe_spark.options.conditions import Condition, clauses
+
+_METRIC = re.compile(
+    r"\s*(?P<name>[^=]*[^=\s])\s*=\s*(?:(?P<kind>count|any)|sum\s*:\s*(?P<column>.*?\S))"
+    r"(?:\s+(?i:where)\s+(?P<where>.*[=<>].*?))?\s*",
+    re.DOTALL,
+)
 
 
 class EventMetric(NamedTuple):
     name: str
     kind: str  # "count", "any" or "sum"
     column: str | None
+    where: tuple[Condition, ...] = ()
 
     @staticmethod
     def of(text: object) -> EventMetric:
-        if not (
-            found := re.fullmatch(r"\s*([^=]*[^=\s])\s*=\s*(?:(count|any)|sum\s*:\s*(.*\S))\s*", str(text))
-        ):
-            raise InputError(f"A metric is NAME=count, NAME=any or NAME=sum:COLUMN, not {text!r}.")
-        return EventMetric(found[1], found[2] or "sum", found[3])
+        if not (found := _METRIC.fullmatch(str(text))):
+            raise InputError(
+                f"A metric is NAME=count, NAME=any or NAME=sum:COLUMN, not {text!r}. It may end in "
+                "conditions, as in `where kind=order and amount>0`."
+            )
+        where = clauses(found["where"]) if found["where"] else ()
+        return EventMetric(found["name"], found["kind"] or "sum", found["column"], where)
 
     def __str__(self) -> str:
-        return f"{self.name}={self.kind}" + (f":{self.column}" if self.column else "")
+        column = f":{self.column}" if self.column else ""
+        where = " where " + " and ".join(each.as_clause() for each in self.where) if self.where else ""
+        return f"{self.name}={self.kind}{column}{where}"
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the events that it reads."""
+        return [*filter(None, [self.column]), *(each.column for each in self.where)]
 
     @property
     def before(self) -> str:

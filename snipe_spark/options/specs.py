@@ -18,6 +18,8 @@ from typing import TypeVar, cast
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.limits import LEAST_WORKER_MEMORY, MAX_STAGES
 
+_QUOTED = r'"(?:[^"]|"")*"'
+_ARM = rf"(\s*{_QUOTED}\s*|[^=,]+)=(\s*[\d./%]+\s*)"
 Scalar = TypeVar("Scalar", str, bool, int, float)
 
 
@@ -105,10 +107,8 @@ def number_or_column(name: str, value: object) -> float | str:
 
 def probability(value: object) -> float | str | dict[str, float]:
     """A number, a column, or each arm's share: a mapping, or text such as control=0.5,a=1/4,b=25%."""
-    if isinstance(value, str) and re.fullmatch(r"([^=,]+=\s*[\d./%]+\s*)(,[^=,]+=\s*[\d./%]+\s*)+", value):
-        pairs = [
-            (label.strip(), _share(text)) for label, text in (arm.split("=") for arm in value.split(","))
-        ]
+    if isinstance(value, str) and re.fullmatch(rf"{_ARM}(,{_ARM})+", value):
+        pairs = [(_unquoted(label.strip()), _share(share)) for label, share in re.findall(_ARM, value)]
     elif isinstance(value, Mapping):
         pairs = [(str(label), scalar(f"The share of arm {label}", float, p)) for label, p in value.items()]
     else:
@@ -116,6 +116,16 @@ def probability(value: object) -> float | str | dict[str, float]:
     if len({label.casefold() for label, _ in pairs}) < len(pairs):
         raise InputError(f"p names an arm twice: {', '.join(label for label, _ in pairs)}.")
     return dict(pairs)
+
+
+def _unquoted(label: str) -> str:
+    return label[1:-1].replace('""', '"') if re.fullmatch(_QUOTED, label) else label
+
+
+def shares_as_text(shares: Mapping[str, float]) -> str:
+    """As `probability` reads it."""
+    quoted = {x: '"' + x.replace('"', '""') + '"' if re.search('[,="]', x) else x for x in shares}
+    return ",".join(f"{quoted[label]}={share:.15f}".rstrip("0") for label, share in shares.items())
 
 
 def _share(text: str) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from datetime import datetime, timezone
@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, cast
 from snipe_spark.core.errors import InputError, option
 from snipe_spark.engines.base import Engine
 from snipe_spark.engines.dialects import first_line
+from snipe_spark.options.definitions import Options
 from snipe_spark.output.result import Result, bounded, flat
 from snipe_spark.output.row import Row
 
@@ -31,6 +32,8 @@ COLUMNS = {
     **{f"variance_{name}": "double" for name in _BLANK.variances},
     **dict.fromkeys(("settings", "warnings", "checks"), "string"),
 }
+# Tables that earlier releases made lack these.
+_LATER = ("experiment", "role", "launched_to", "direct", "direct_std_error", "direct_covariance")
 
 
 @contextmanager
@@ -43,7 +46,20 @@ def _refusals(name: str) -> Iterator[None]:
         raise InputError(f"Spark cannot append to the table {name}: {first_line(error)}") from None
 
 
-def check_table(engine: Engine, name: str, scan: bool = False) -> list[tuple[str, str]] | None:
+def check_output_table(engine: Engine, options: Options, scan: bool = False) -> None:
+    """Before the work, so that none is lost."""
+    wanted = {"experiment": scan, "role": options.parties, "launched_to": options.launch_by}
+    if options.output_table is not None:
+        check_table(engine, options.output_table, [column for column, needed in wanted.items() if needed])
+
+
+def recorded(engine: Engine, result: Result) -> Result:
+    if (name := result.settings["output_table"]) is not None:
+        append_result(engine, name, result)
+    return result
+
+
+def check_table(engine: Engine, name: str, needed: Collection[str] = ()) -> list[tuple[str, str]] | None:
     """Its columns and their types; None if it is yet to be made. Raises if it could not take a result."""
     if engine.name != "spark":
         raise InputError(f"--output-table is written through Spark. Use {option('engine', 'spark')}.")
@@ -58,10 +74,10 @@ def check_table(engine: Engine, name: str, scan: bool = False) -> list[tuple[str
             raise InputError(f"{name} is a view, so results cannot be appended to it. Name a table.")
         present = [(column.lower(), kind) for column, kind in session.table(name).dtypes]
     for column, kind in COLUMNS.items():
-        if (column, kind) not in present and (scan or column != "experiment"):  # older tables lack that one
+        if (column, kind) not in present and (column not in _LATER or column in needed):
             raise InputError(
                 f'The table {name} has no column "{column}" of type {kind}, so it does not hold results. '
-                f"Name a new table{', or add that column' * (column == 'experiment')}."
+                f"Name a new table{', or add that column' * (column in _LATER)}."
             )
     return present
 
@@ -70,7 +86,7 @@ def append_result(engine: Engine, name: str, result: Result) -> None:
     """In one file and one commit, so that a run's rows are all there or none is."""
     from pyspark.sql import functions as F
 
-    present = check_table(engine, name, result.rows[0].experiment is not None)
+    present = check_table(engine, name)
     checks = defaultdict(list)
     for each in result.diagnostics:
         checks[each.experiment].append(

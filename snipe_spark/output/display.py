@@ -11,7 +11,18 @@ from snipe_spark.output.row import Row
 from snipe_spark.output.wording import NOTHING, comparison, estimand_name, level, number, p_text, percent
 
 Grid = tuple[list[str], list[list[str]]]  # headings and rows
+
+
+class Lines(list[str]):
+    """Paragraphs with no blank line between them."""
+
+
+Part = Grid | Lines | str
 _LEFT = {
+    "metric",
+    "role",
+    "arm",
+    "assume",
     "experiment",
     "spillover",
     "outcome",
@@ -73,15 +84,16 @@ def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
-def as_text(*parts: Grid | str) -> str:
+def as_text(*parts: Part) -> str:
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
     blocks = []
     for part in parts:
-        if isinstance(part, str):
-            blocks.append(textwrap.fill(_printable(part), 100, break_on_hyphens=False))
+        if isinstance(part, str | Lines):
+            lines = [part] if isinstance(part, str) else part
+            blocks.append("\n".join(textwrap.fill(_printable(x), 100, break_on_hyphens=False) for x in lines))
             continue
         table = Table(box=None, pad_edge=False)
         page = io.StringIO()
@@ -96,7 +108,7 @@ def as_text(*parts: Grid | str) -> str:
     return "\n\n".join(blocks)
 
 
-def as_html(*parts: Grid | str) -> str:
+def as_html(*parts: Part) -> str:
     def line(tag: str, headings: list[str], cells: list[str]) -> str:
         sides = ("left" if heading in _LEFT else "right" for heading in headings)
         return (
@@ -108,7 +120,9 @@ def as_html(*parts: Grid | str) -> str:
             + "</tr>"
         )
 
-    def block(part: Grid | str) -> str:
+    def block(part: Part) -> str:
+        if isinstance(part, Lines):
+            return "".join(map(block, part))
         if isinstance(part, str):
             style = ' style="background:#fef3c7;color:#1f2937;padding:.5em"' * part.startswith("Warning: ")
             return f"<p{style}>{html.escape(part)}</p>"

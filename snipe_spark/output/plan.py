@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING
 
 from snipe_spark.options.definitions import Settings
-from snipe_spark.output.display import Grid, as_html, as_text
+from snipe_spark.output.display import Grid, Part, as_html, as_text
 from snipe_spark.output.result import FORMAT_VERSION
 from snipe_spark.output.wording import NOTHING, level, number
 
@@ -33,10 +33,27 @@ class PlannedDesign:
     units_needed: int | None = None  # to find the effect with that power, on a larger graph like this one
     reduced_std_error: float | None = None  # with --reduce-variance
     reduced_units_needed: int | None = None
+    outcome: str | None = None
+    effect: float | None = None  # that its power is for
 
     @property
     def name(self) -> str:
         return self.design + f", strongest {self.strongest}" * bool(self.strongest)
+
+
+@dataclass(frozen=True)
+class PlannedAssumption:
+    """What `decide` would need under it, in the recommended split."""
+
+    outcome: str
+    assume: str
+    effect: float
+    std_error: float
+    detectable_effect: float
+    power: float
+    units: int
+    units_needed: int  # in a window as long as this one
+    days_needed: int | None  # with these users; None with no log, or where no length is enough
 
 
 def shares_text(design: PlannedDesign) -> str:
@@ -50,6 +67,7 @@ class Plan:
     recommendation: str
     settings: Settings
     warnings: list[str]
+    assumptions: list[PlannedAssumption] = field(default_factory=list)
 
     def to_pandas(self) -> pd.DataFrame:
         import pandas as pd
@@ -68,9 +86,10 @@ class Plan:
         with style():
             figure = ShownFigure(figsize=(6, 3.8), layout="constrained")
             axes = figure.subplots()
-            for name, beta in dict.fromkeys((design.name, design.beta) for design in self.designs):
+            designs = [design for design in self.designs if design.outcome == self.designs[0].outcome]
+            for name, beta in dict.fromkeys((design.name, design.beta) for design in designs):
                 shares, effects = zip(
-                    *((d.p, d.detectable_effect) for d in self.designs if (d.name, d.beta) == (name, beta)),
+                    *((d.p, d.detectable_effect) for d in designs if (d.name, d.beta) == (name, beta)),
                     strict=True,
                 )
                 dashes = ("-", "--", "-.", ":")[self.settings["beta"].index(beta) % 4]
@@ -83,7 +102,7 @@ class Plan:
                     alpha=0.45 if "," in name else 1,
                     label=f"by {name}, β = {beta}",
                 )
-            axes.axhline(abs(self.settings["effect"]), color=GREY, linewidth=1, label="effect sought")
+            axes.axhline(abs(designs[0].effect or 0), color=GREY, linewidth=1, label="effect sought")
             axes.set(xlabel="Probability of treatment", ylabel="Minimum detectable effect", yscale="log")
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
             axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -91,7 +110,8 @@ class Plan:
             axes.legend(frameon=False, fontsize=9)
         return figure
 
-    def _grid(self) -> Grid:
+    def _grid(self, outcome: str | None) -> Grid:
+        designs = [design for design in self.designs if design.outcome == outcome]
         headings = [
             "design",
             "beta",
@@ -99,7 +119,7 @@ class Plan:
             "std. error",
             "expected error",
             "detectable effect",
-            f"power at {number(self.settings['effect'])}",
+            f"power at {number(designs[0].effect)}",
             "units needed",
             "with --reduce-variance",
         ]
@@ -115,13 +135,31 @@ class Plan:
                 number(d.units_needed),
                 number(d.reduced_units_needed),
             ]
-            for d in self.designs
+            for d in designs
         ]
 
+    def _parts(self) -> list[Part]:
+        outcomes = list(dict.fromkeys(design.outcome for design in self.designs))
+        parts: list[Part] = []
+        for name in outcomes:
+            parts += [f"{name}:", self._grid(name)] if len(outcomes) > 1 else [self._grid(name)]
+        headings = ["outcome", "assume", "effect", "detectable effect", "power", "users needed", "or days"]
+        needs = [
+            [
+                x.outcome,
+                x.assume,
+                number(x.effect),
+                number(x.detectable_effect),
+                f"{x.power:.0%}",
+                f"{x.units_needed:,}",
+                str(x.days_needed or NOTHING),
+            ]
+            for x in self.assumptions
+        ]
+        return [*parts, *[(headings, needs)] * bool(needs), self.recommendation]
+
     def __repr__(self) -> str:
-        return as_text(self._grid(), self.recommendation)
+        return as_text(*self._parts())
 
     def _repr_html_(self) -> str:
-        return as_html(
-            self._grid(), self.recommendation, *(f"Warning: {warning}" for warning in self.warnings)
-        )
+        return as_html(*self._parts(), *(f"Warning: {warning}" for warning in self.warnings))

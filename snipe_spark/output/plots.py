@@ -61,7 +61,7 @@ def rendered(figure: Figure, kind: str) -> bytes:
     return image.getvalue()
 
 
-def _short(text: str, most: int = 28) -> str:
+def short(text: str, most: int = 28) -> str:
     text = "".join(character if character.isprintable() else " " for character in text)
     return text if len(text) <= most else text[: most - 1] + "…"
 
@@ -94,9 +94,9 @@ def draw_intervals(axes: Axes, lines: Sequence[Line], outcome: str) -> None:
             "transform": axes.get_yaxis_transform(),
             "va": "bottom",
         }
-        axes.text(0, height - 0.2, _short(label), **beside)  # type: ignore[arg-type]
+        axes.text(0, height - 0.2, short(label), **beside)  # type: ignore[arg-type]
         axes.text(1, height - 0.2, number(row.estimate), ha="right", color=colour, weight="bold", **beside)  # type: ignore[arg-type]
-    axes.set(ylim=(len(lines) - 0.6, -0.8), yticks=[], xlabel=f"Change in {_short(outcome)}")
+    axes.set(ylim=(len(lines) - 0.6, -0.8), yticks=[], xlabel=f"Change in {short(outcome)}")
     axes.spines["left"].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(5))
 
@@ -113,10 +113,10 @@ def draw_curve(axes: Axes, rows: Sequence[Row]) -> None:
             shares, means, lower, upper = zip(*points, strict=True)
             colour = f"C{index}" if index else BLUE
             axes.fill_between(shares, lower, upper, color=colour, alpha=0.18, linewidth=0)
-            axes.plot(shares, means, color=colour, marker="o", markersize=3.5, label=" " + _short(arm or ""))
+            axes.plot(shares, means, color=colour, marker="o", markersize=3.5, label=" " + short(arm or ""))
     if len(arms) > 1 and axes.lines:
         axes.legend(frameon=False, fontsize=9)
-    axes.set(xlabel="Share treated", ylabel=f"Mean {_short(rows[0].outcome, 24)}", xlim=(-0.02, 1.02))
+    axes.set(xlabel="Share treated", ylabel=f"Mean {short(rows[0].outcome, 24)}", xlim=(-0.02, 1.02))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.yaxis.set_major_locator(MaxNLocator(5))
 
@@ -135,7 +135,7 @@ def draw_dose(axes: Axes, check: Diagnostic) -> None:
     beneath = {"transform": axes.get_xaxis_transform(), "color": GREY, "alpha": 0.25, "linewidth": 7}
     axes.vlines(share, 0, 0.22 * units / units.max(), label="units", **beneath)  # type: ignore[arg-type]
     low, high = axes.get_ylim()
-    axes.set(xlabel="Share of neighbours treated", ylabel=f"Mean {_short(str(check.outcome), 24)}")
+    axes.set(xlabel="Share of neighbours treated", ylabel=f"Mean {short(str(check.outcome), 24)}")
     axes.set(xlim=(-0.05, 1.05), ylim=(low - 0.25 * (high - low), high))
     axes.set_xticks([0, 0.25, 0.5, 0.75, 1], ["none", "25%", "50%", "75%", "all"])
     axes.yaxis.set_major_locator(MaxNLocator(5))
@@ -176,15 +176,15 @@ def result_figure(rows: Sequence[Row]) -> Figure:
     panels = []
     for outcome in dict.fromkeys(row.outcome for row in rows):
         own = [row for row in rows if row.outcome == outcome]
-        if rows[0].experiment is not None:
-            leading = [row for row in own if (row.estimand, row.estimator) == ("tte", rows[0].estimator)]
+        if tests := [row for row in own if row.experiment is not None]:
+            leading = [row for row in tests if (row.estimand, row.estimator) == ("tte", tests[0].estimator)]
             panels.append(
                 [(": ".join(filter(None, (row.experiment, comparison(row)))), row) for row in leading]
             )
         elif all(row.estimand == "tte" and row.segment is None and row.arm is None for row in own):
             panels.append([(row.estimator, row) for row in own])
         else:
-            leading = [row for row in own if row.estimator == rows[0].estimator]
+            leading = [row for row in own if row.estimator == own[0].estimator]
             panels.append(
                 [
                     (": ".join(filter(None, (estimand_name(row), row.segment, comparison(row)))), row)
@@ -235,6 +235,6 @@ def day_figure(rows: Sequence[Row]) -> Figure:
         axes.plot(days, estimate, color=BLUE, marker="o", markersize=3.5)
         shown = np.unique(np.linspace(0, len(rows) - 1, 3).astype(int))
         axes.set_xticks(shown, [(rows[k].stage or "")[:10] for k in shown])
-        axes.set(xlabel="End of the window", ylabel=f"Change in {_short(rows[0].outcome, 24)}")
+        axes.set(xlabel="End of the window", ylabel=f"Change in {short(rows[0].outcome, 24)}")
         axes.yaxis.set_major_locator(MaxNLocator(5))
     return figure

@@ -42,12 +42,14 @@ class Ranked(NamedTuple):
 
 def ranked(rows: Sequence[Row], checks: Sequence[Diagnostic]) -> list[Ranked]:
     totals: dict[tuple[object, ...], list[Row]] = {}
-    for row in (row for row in rows if row.estimand == "tte"):
+    for row in (row for row in rows if row.estimand == "tte" and row.segment is None):
         totals.setdefault((row.experiment, row.outcome, row.arm), []).append(row)
     tests = (check for check in checks if check.name == "spillover")
-    each = [
-        Ranked(x, (own := totals[x.experiment, x.outcome, x.details[0]["arm"]])[0], own[-1]) for x in tests
-    ]
+    each = []
+    for test in tests:
+        own = totals[test.experiment, test.outcome, test.details[0]["arm"]]
+        ordinary = next((row for row in own if row.estimator == "difference-in-means"), own[-1])
+        each.append(Ranked(test, own[0], ordinary))
     worst: dict[str | None, Ranked] = {}
     for one in sorted(each, key=lambda one: one.order):
         worst.setdefault(one.test.experiment, one)
@@ -80,21 +82,26 @@ def ranking_grid(ranking: Sequence[Ranked]) -> Grid:
     ]
 
 
-def full_command(settings: Settings, experiment: str, design: Settings) -> str:
-    """With this experiment's own `design`. A table that was no path stands as its name in capitals."""
-    labels = [
-        "edges",
-        "exposures",
-        *["events"] * bool(settings["metrics"]),
-        *["units"] * ("units" in settings or not settings["metrics"]),
-    ]
-    words = ["snipe", "estimate", *(f"--{label}={settings.get(label, label.upper())}" for label in labels)]
-    given: Settings = (
-        settings | {"only": f"{settings['experiment']}={experiment}", "treated_value": None} | design
-    )
+def full_command(settings: Settings, own: Settings) -> str:
+    """With one experiment's `own` options. A table that was no path stands as its name in capitals."""
+    needed = {
+        "edges": not (settings["parties"] or settings["measured"]),
+        "exposures": True,
+        "events": settings["metrics"],
+        "units": not settings["metrics"],
+        "id_map": False,
+    }
+    tables = {
+        label: settings.get(label, label.upper()) for label in needed if needed[label] or label in settings
+    }
+    words = ["snipe", "estimate", *(f"--{label.replace('_', '-')}={path}" for label, path in tables.items())]
+    given = settings | own
+    if "units" not in tables:  # the users of the other experiments are not in this one's rows
+        given["unknown_ids"] = "ignore"
     for name, spec in SPECS.items():
         value = given[name]
-        if name in _NOT_REPEATED or (tuple(value) if spec.repeats else value) == spec.default:
+        unchanged = (tuple(value) if isinstance(value, list) else value) == spec.default
+        if name in _NOT_REPEATED or (unchanged and not (name == "outcome" and given["metrics"])):
             continue
         if spec.kind is bool:
             words.append(spec.flag(name) if value else spec.flag(name).replace("--", "--no-"))

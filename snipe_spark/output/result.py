@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import math
 import os
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeVar, cast
 
@@ -14,7 +15,8 @@ import pyarrow as pa
 from snipe_spark.core.errors import InputError
 from snipe_spark.options.definitions import Settings
 from snipe_spark.options.described import documented
-from snipe_spark.output.display import Grid, as_html, as_text, result_grid
+from snipe_spark.output.decision import Decision, Standing
+from snipe_spark.output.display import Part, as_html, as_text, result_grid
 from snipe_spark.output.ranking import ranked, ranking_grid, scan_sentence
 from snipe_spark.output.row import Detail, Diagnostic, Row
 from snipe_spark.output.spreadsheet import csv_bytes
@@ -25,7 +27,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-Stored = TypeVar("Stored", Row, Diagnostic)
+_SHOWN_TESTS = 30
+Stored = TypeVar("Stored", Row, Diagnostic, Decision, Standing)
 
 
 class _Headline:
@@ -40,8 +43,8 @@ class _Headline:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """Rows of estimates. The first is the headline, whose `estimate`, `std_error`, `ci_lower`, `ci_upper`
-    and `p_value` the result has too. `warnings` endanger it, and `notes` do not.
+    """Rows of estimates. The first is the headline, whose `estimate`, `std_error`, `ci_lower`, `ci_upper`,
+    `p_value` and `lift` the result has too. `warnings` endanger it, and `notes` do not.
     """
 
     rows: list[Row]
@@ -52,12 +55,15 @@ class Result:
     notes: list[str] = field(default_factory=list)  # worth knowing, and no danger to the answer
     _detailed: bool = field(default=True, compare=False)  # print every check
     noise: list[Detail] = field(default_factory=list)  # where the variance of each total comes from
+    decision: Decision | None = None  # of `decide`
+    _illustrations: Sequence[Row] = field(default=(), compare=False)  # rows that only the report shows
 
     estimate = _Headline()
     std_error = _Headline()
     ci_lower = _Headline()
     ci_upper = _Headline()
     p_value = _Headline()
+    lift = _Headline()
 
     @documented
     def to_pandas(self) -> pd.DataFrame:
@@ -87,6 +93,7 @@ class Result:
             "diagnostics": [asdict(check) for check in self.diagnostics],
             "notes": self.notes,
             "noise": self.noise,
+            **({"decision": asdict(self.decision)} if self.decision else {}),
         }
         return json.dumps(bounded(document), indent=2, allow_nan=False)
 
@@ -122,6 +129,7 @@ class Result:
                 checks,
                 document.get("notes", []),
                 noise=document.get("noise", []),
+                decision=_decision(document.get("decision")),
             )
         except InputError:
             raise
@@ -150,16 +158,39 @@ class Result:
             raise InputError("The dose picture comes from the checks, and needs units that have neighbours.")
         return dose_figure(doses)
 
-    def _parts(self) -> list[Grid | str]:
+    @documented
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Writes one self-contained HTML page.
+
+        Args:
+            path: the file to write. It replaces an earlier report, and nothing else
+
+        >>> import tempfile
+        >>> experiment.tte().report(tempfile.mkdtemp() + "/report.html")
+        """
+        from snipe_spark.output.report import write_report
+
+        write_report(path, self)
+
+    def _parts(self) -> list[Part]:
         """The verdict first, then the answer."""
         confidence = self.settings.get("confidence", 0.95)
-        parts: list[Grid | str] = [f"Warning: {warning}" for warning in self.warnings]
+        if self.decision:
+            return self.decision.parts(self.rows, self.warnings, self.diagnostics)
+        parts: list[Part] = [f"Warning: {warning}" for warning in self.warnings]
+        multipliers = [check.message for check in self.diagnostics if check.name == "multiplier"]
+        if self.rows[0].estimand == "multiplier":
+            pooled = [row for row in self.rows if row.experiment is not None]
+            shown = [result_grid(pooled[:_SHOWN_TESTS], confidence)] if pooled else []
+            more = [f"See the rows for {len(pooled) - _SHOWN_TESTS:,} more."] * (len(pooled) > _SHOWN_TESTS)
+            return [*multipliers, *shown, *more, *(f"Note: {note}" for note in self.notes)]
         if self.rows[0].experiment is not None:
             ranking = ranked(self.rows, self.diagnostics)
             return [
                 *parts,
                 *[ranking_grid(ranking)] * bool(ranking),
                 scan_sentence(ranking, self.data["experiments"]),
+                *multipliers,
                 *(f"Note: {note}" for note in self.notes),
             ]
         parts.append(result_grid(self.rows, confidence))
@@ -207,7 +238,36 @@ def _with_open_ends(stored: Settings) -> Settings:
 
 def _known(kind: type[Stored], stored: Settings) -> Stored:
     """A later release may add fields within a format version."""
-    return kind(**{item.name: stored[item.name] for item in fields(kind) if item.name in stored})
+    return kind(**{name: stored[name] for name in kind.__dataclass_fields__ if name in stored})
+
+
+def _decision(stored: Settings | None) -> Decision | None:
+    return (
+        _known(Decision, stored | {"metrics": [_known(Standing, x) for x in stored["metrics"]]})
+        if stored
+        else None
+    )
+
+
+def combined(results: Sequence[Result], outcomes: Sequence[str]) -> Result:
+    """Of analyses of different outcomes of one experiment. What they have in common is said once."""
+    place = {name: k for k, name in enumerate(outcomes)}
+    checks: dict[tuple[str, str | None], Diagnostic] = {}
+    for check in (check for each in results for check in each.diagnostics):
+        earlier = checks.setdefault((check.name, check.outcome), check)
+        checks[check.name, check.outcome] = check if check.status == "warn" != earlier.status else earlier
+    return replace(
+        results[0],
+        rows=sorted(
+            (row for each in results for row in each.rows), key=lambda x: place.get(x.outcome, len(place))
+        ),
+        data={key: value for each in reversed(results) for key, value in each.data.items()},
+        warnings=list(dict.fromkeys(warning for each in results for warning in each.warnings)),
+        diagnostics=list(checks.values()),
+        notes=list(dict.fromkeys(note for each in results for note in each.notes)),
+        noise=[noise for each in results for noise in each.noise],
+        _illustrations=[row for each in results for row in each._illustrations],
+    )
 
 
 def flat(row: Row) -> dict[str, object]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
-Detail = dict[str, "str | float | None"]
+from snipe_spark.core.findings import Detail as Detail
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,20 @@ class Row:
     stage: str | None = None
     band: str | None = None
     experiment: str | None = None  # in a scan
+    role: str | None = None  # the column of the parties, or "together"
+    launched_to: str | None = None
+    # Of a leading total, for pooling: its direct part, and that part's covariance with the rest.
+    direct: float | None = None
+    direct_std_error: float | None = None
+    direct_covariance: float | None = None
+
+    @property
+    def spillover(self) -> tuple[float, float] | None:
+        """Of a leading total: what is left beside its direct part, and the standard error of that."""
+        if self.estimate is None or self.direct is None or not (self.std_error and self.direct_std_error):
+            return None
+        variance = self.std_error**2 - self.direct_std_error**2 - 2 * (self.direct_covariance or 0)
+        return self.estimate - self.direct, math.sqrt(max(variance, 0.01 * self.std_error**2))
 
     @property
     def subject(self) -> tuple[object, ...]:
@@ -50,6 +65,8 @@ class Row:
             self.order,
             self.rollout,
             self.band,
+            self.role,
+            self.launched_to,
         )
 
 

@@ -15,7 +15,10 @@ NOISE_SOURCES = {
     "hubs": "a few hubs",
     "shared": "noise that neighbours share",
 }
-_FINDINGS = {"spillover": "They found spillover, which it includes."}
+_FINDINGS = {
+    "spillover": "They found spillover, which it includes.",
+    "segments-differ": "The segments differ.",
+}
 
 
 def number(value: float | None) -> str:
@@ -55,8 +58,12 @@ def estimand_name(row: Row) -> str:
         return f"order {row.order}"
     if row.band is not None:
         return f"weight {row.band}"
-    if row.estimand == "slope":
-        return f"slope at {level(row.rollout or 0)}"
+    if row.role is not None:
+        return f"role: {row.role}"
+    if row.launched_to is not None:
+        return f"launch to {row.launched_to}"
+    if row.estimand in ("slope", "gain"):
+        return f"{row.estimand} at {level(row.rollout or 0)}"
     return row.estimand if row.rollout is None else f"at {level(row.rollout)}"
 
 
@@ -99,6 +106,7 @@ def sentence(row: Row, confidence: float) -> str:
         "direct": f"Treating one unit alone would {change} for that unit",
         "spillover": f"Beyond the direct effect, treating everyone would {change}",
         "order": f"Effects of order {row.order} would {change} if everyone were treated",
+        "gain": f"Treating a random {level(row.rollout or 0)} instead of no one would {change} per unit",
         "rollout": (
             f"With {level(row.rollout or 0)} treated, the mean of {name} would be {number(row.estimate)}"
         ),
@@ -115,4 +123,29 @@ def sentence(row: Row, confidence: float) -> str:
     lift = "" if row.lift is None else f", a change of {percent(row.lift)}"
     return f"{claim} ({interval}){lift}" + (
         ", but no effect at all cannot be ruled out." if open_question else "."
+    )
+
+
+def roles_sentence(rows: Sequence[Row]) -> str | None:
+    """Of the first outcome and arm that has roles."""
+    roles = [row for row in rows if row.role is not None and row.std_error]
+    roles = [row for row in roles if (row.outcome, row.arm) == (roles[0].outcome, roles[0].arm)]
+    if not roles:
+        return None
+    parts = [
+        f"{number(row.estimate) if row.lift is None else percent(row.lift)} "
+        + ("from parties treated together" if row.role == "together" else f"as {row.role}")
+        for row in roles
+    ]
+    said = " and ".join(parts)
+    return f'Treated users change "{roles[0].outcome}" by {said}. An ordinary readout sees only the first.'
+
+
+def multiplier_sentence(row: Row, scatter: float | None, confidence: float) -> str:
+    if row.estimate is None:
+        return f'There is no multiplier for "{row.outcome}": {row.note}.'
+    return (
+        f'Multiply your readouts for "{row.outcome}" by {number(row.estimate)} ({level(confidence)} interval '
+        f"{number(row.ci_lower)} to {number(row.ci_upper)}). Its {row.units:,} tests scatter round that by "
+        f"{scatter or 0:.2f}."
     )

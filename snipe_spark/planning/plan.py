@@ -6,19 +6,21 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.core.errors import InputError
 from snipe_spark.formats.opening import Inputs
-from snipe_spark.options.definitions import PLAN_OPTIONS, Options
+from snipe_spark.options.definitions import PLAN_OPTIONS, Options, Settings
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import PlanOptions, Unpack
-from snipe_spark.options.specs import listed, ramp_shares, scalar
+from snipe_spark.options.specs import listed, number_or_column, ramp_shares, scalar
 from snipe_spark.output.plan import Plan, PlannedDesign
+from snipe_spark.output.wording import level, number
 from snipe_spark.planning.advice import recommend, units_needed
 from snipe_spark.planning.candidates import Candidate, candidates
 from snipe_spark.planning.noise import Noise, independent_noise, measured_noise, reduced_noise
+from snipe_spark.planning.rehearsal import rehearsed
 from snipe_spark.planning.unassigned import chosen
 from snipe_spark.stats.power import design_variances, detectable_effect, effect_sought, power_at
 from snipe_spark.stats.ramps import DEFAULT_ORDER, best_ramp, ramp_precision
@@ -41,27 +43,30 @@ class _Split:
 
 @documented
 def plan(
-    edges: Any,
+    edges: Any = None,
     units: Any = None,
     *,
-    outcome: str | None = None,
+    outcome: str | Sequence[str] | None = None,
     p: float | str | Sequence[float] | Mapping[str, float] | None = None,
     beta: int | Sequence[int] | None = None,
-    effect: float | None = None,
+    effect: float | str | None = None,
     power: float = 0.8,
     max_cluster_size: int | None = None,
     ramp: str | Sequence[float] | None = None,
     max_share: float | None = None,
     sources: Any = None,
+    events: Any = None,
+    id_map: Any = None,
     **options: Unpack[PlanOptions],
 ) -> Plan:
     """The standard error, minimum detectable effect and power of each design, and a recommendation.
 
     Args:
-        outcome: a column of `units` measured before the test. Without it, effects are in standard deviations
+        outcome: columns or metrics measured before the test. Without any, effects are in standard deviations
+        start: with `events`, the start of a past window that stands for the test
         p: the shares to try (default: 0.05 to 0.5), or the arms
         beta: the orders to try (default: 1 and 2)
-        effect: the size to compute power for (default: 5% of the mean, or 0.1 deviations)
+        effect: the size to compute power for, or a lift: `5%` (default: 5% of the mean, or 0.1 deviations)
         power: that of the minimum detectable effect
         max_cluster_size: most units in a cluster that is found (default: 1/200 of all)
         ramp: plan stages with these shares instead
@@ -71,19 +76,21 @@ def plan(
     0.5
     """
     given = [p] if isinstance(p, Mapping) else _listed("p", _SHARES if p is None else p)
-    base = chosen({**options, "p": given[0]}, ("p", *PLAN_OPTIONS)).updated({"outcome": outcome})
+    base = replace(
+        chosen({**options, "p": given[0], "outcome": outcome}, ("p", "outcome", *PLAN_OPTIONS)), beta=1
+    )
+    outcomes = list(base.outcome) if outcome is not None or base.metrics else []
+    wanted = _Effect.of(effect)
     orders = (
         None
         if beta is None
         else sorted({base.updated({"beta": each}).beta for each in _listed("beta", beta)})
     )
-    if not 0.5 <= scalar("power", float, power) < 1 or (
-        effect is not None and not scalar("effect", float, effect)
-    ):
+    if not 0.5 <= scalar("power", float, power) < 1 or wanted.size == 0:
         raise InputError("power must be from 0.5 to below 1, and effect must not be 0.")
-    if base.covariates and outcome is None:
-        raise InputError("Covariates need a pre-period outcome to explain: name it with --outcome.")
-    if base.reduces and (outcome is None or ramp is not None):
+    if (base.covariates or wanted.relative) and not outcomes:
+        raise InputError("Covariates, and an effect in %, need a pre-period outcome: name it with --outcome.")
+    if base.reduces and (not outcomes or ramp is not None):
         raise InputError(
             "--reduce-variance is planned from the noise that neighbours share in a pre-period outcome, "
             "so it needs --outcome. It does not go with --ramp."
@@ -102,48 +109,16 @@ def plan(
         splits = _splits(base, given, orders or ([1] if base.enrolled else [1, 2]))
     else:
         splits = list(_ramps(ramp_shares(ramp), orders, max_share))
-    inputs = Inputs(base if base.arms else replace(base, p=None), edges=edges, units=units, sources=sources)
-    warnings: list[str] = []
-    designs: list[PlannedDesign] = []
-    try:
-        with inputs.engine.scope():
-            for candidate in candidates(inputs, max_cluster_size, warnings):
-                log.info("Measuring the noise of %s assignment", candidate.name)
-                possible = [split for split in splits if split.beta == 1 or candidate.any_order]
-                order = max((1 if split.ramp else split.beta for split in possible), default=1)
-                reduced = None
-                if outcome is None:
-                    noise = independent_noise(candidate.network, order, candidate.enrolled)
-                else:
-                    columns = read_columns(candidate.network, base)
-                    noise = measured_noise(candidate.network, columns, order, candidate.enrolled)
-                    if ramp is None and (base.reduces or not designs):
-                        reduced = reduced_noise(
-                            Study(candidate.network, columns, base), order, candidate.enrolled
-                        )
-                effect = effect or effect_sought(noise.mean, noise.deviation)
-                for split in possible:
-                    design = _design(candidate, noise, split, effect, power, base)
-                    if reduced:
-                        sharp = _design(candidate, reduced, split, effect, power, base)
-                        design = replace(
-                            sharp if base.reduces else design,
-                            reduced_std_error=sharp.std_error,
-                            reduced_units_needed=sharp.units_needed,
-                        )
-                    designs.append(design)
-    finally:
-        inputs.engine.close()
-    if outcome is None:
-        warnings.append(
-            "With no pre-period outcome, effects are in standard deviations of an outcome that "
-            "neighbours do not share. Real ones often do, which widens the errors."
+    if base.parties and (ramp is not None or base.arms or beta is not None or max_cluster_size):
+        raise InputError(
+            "With --party, a plan is for two arms in one stage, of order 2. Leave out --ramp, --beta, "
+            "--max-cluster-size and the arms in --p."
         )
-    for warning in warnings:
-        log.warning(warning)
+    tables = {"edges": edges, "units": units, "sources": sources, "events": events, "id_map": id_map}
+    inputs = Inputs(base if base.arms else replace(base, p=None), **tables)
     settings = inputs.paths | {name: base.settings()[name] for name in PLAN_OPTIONS}
     settings |= {
-        "outcome": outcome,
+        "outcome": outcomes if len(outcomes) > 1 else next(iter(outcomes), None),
         "p": base.p if base.arms else None if ramp is not None else sorted({split.p for split in splits}),
         "beta": sorted({split.beta for split in splits}),
         "effect": effect,
@@ -152,8 +127,139 @@ def plan(
         "ramp": None if ramp is None else list(ramp_shares(ramp)),
         "max_share": max_share,
     }
-    best, advice = recommend(designs, noise.deviation, settings)
-    return Plan(designs, best, advice + units_needed(designs, best, settings), settings, warnings)
+    with inputs.engine.scope():
+        if base.parties:
+            found = _by_parties(inputs, min(splits, key=lambda split: abs(split.p - 0.5)).p, wanted, settings)
+        else:
+            found = _on_the_graph(inputs, base, outcomes, splits, wanted, settings)
+    for warning in found.warnings:
+        log.warning(warning)
+    return found
+
+
+class _Effect(NamedTuple):
+    size: float | None
+    relative: bool = False
+
+    @staticmethod
+    def of(given: object) -> _Effect:
+        relative = isinstance(given, str) and given.strip().endswith("%")
+        size = (
+            number_or_column("effect", str(given).strip()[:-1] if relative else given)
+            if given is not None
+            else None
+        )
+        if isinstance(size, str):
+            raise InputError(f"effect must be a number, or a lift such as 5%, not {given!r}.")
+        return _Effect(size and size / (100 if relative else 1), relative)
+
+    def sought(self, mean: float | None, deviation: float) -> float:
+        if self.size is None:
+            return effect_sought(mean, deviation)
+        if self.relative and not mean:
+            raise InputError("An outcome whose mean is 0 has no lift. Give --effect in its units.")
+        return self.size * abs(mean or 0) if self.relative else self.size
+
+
+def _by_parties(inputs: Inputs, p: float, wanted: _Effect, settings: Settings) -> Plan:
+    assumptions = rehearsed(inputs, p, lambda _, mean: wanted.sought(mean, abs(mean)), settings["power"])
+    leading = {each.outcome: each for each in reversed(assumptions)}
+    if not leading:
+        raise InputError("No metric varies among the users, so nothing is known of the noise.")
+    options = inputs.options
+    designs = [
+        PlannedDesign(
+            design="cluster" if options.cluster else "strata" if options.strata else "unit",
+            p=p,
+            beta=2 if each.assume == "parties" else 1,
+            sources=each.units,
+            mean_sources_per_unit=1 + len(options.parties),
+            std_error=each.std_error,
+            detectable_effect=each.detectable_effect,
+            power=each.power,
+            expected_error=each.std_error,
+            units_needed=each.units_needed,
+            outcome=each.outcome,
+            effect=each.effect,
+        )
+        for each in map(leading.get, options.outcome)
+        if each
+    ]
+    hardest = min(leading.values(), key=lambda each: each.power)
+    days = f", or {hardest.days_needed:,} days with these" if hardest.days_needed else ""
+    advice = (
+        f"Randomise at p = {p:g}. Assuming {hardest.assume}, an effect of {number(hardest.effect)} on "
+        f'"{hardest.outcome}" is found '
+        f"{hardest.power:.0%} of the time. For {level(settings['power'])} it needs about "
+        f"{hardest.units_needed:,} users{days}."
+    )
+    best = next(design for design in designs if design.outcome == hardest.outcome)
+    return Plan(designs, best, advice, settings | {"beta": None}, [], assumptions)
+
+
+def _on_the_graph(
+    inputs: Inputs,
+    base: Options,
+    outcomes: Sequence[str],
+    splits: Sequence[_Split],
+    wanted: _Effect,
+    settings: Settings,
+) -> Plan:
+    warnings: list[str] = []
+    names: list[str | None] = [*outcomes] or [None]
+    designs: dict[str | None, list[PlannedDesign]] = {name: [] for name in names}
+    deviations = {}
+    effects: dict[str | None, float] = {}
+    for place, candidate in enumerate(candidates(inputs, settings["max_cluster_size"], warnings)):
+        log.info("Measuring the noise of %s assignment", candidate.name)
+        possible = [split for split in splits if split.beta == 1 or candidate.any_order]
+        order = max((1 if split.ramp else split.beta for split in possible), default=1)
+        for name, own in designs.items():
+            reduces = not settings["ramp"] and (base.reduces or not place)
+            noise, reduced = _noises(candidate, base, name, order, reduces)
+            deviations[name] = noise.deviation
+            effect = effects.setdefault(name, wanted.sought(noise.mean, noise.deviation))
+            for split in possible:
+                design = _design(candidate, noise, split, effect, settings["power"], base)
+                if reduced:
+                    sharp = _design(candidate, reduced, split, effect, settings["power"], base)
+                    design = replace(
+                        sharp if base.reduces else design,
+                        reduced_std_error=sharp.std_error,
+                        reduced_units_needed=sharp.units_needed,
+                    )
+                own.append(replace(design, outcome=name, effect=effect))
+    if not outcomes:
+        warnings.append(
+            "With no pre-period outcome, effects are in standard deviations of an outcome that "
+            "neighbours do not share. Real ones often do, which widens the errors."
+        )
+    advice = []
+    for name, own in designs.items():
+        asked = settings | {"effect": effects[name], "outcome": name}
+        best, said = recommend(own, deviations[name], asked)
+        advice.append((best, f'For "{name}": ' * (len(designs) > 1) + said + units_needed(own, best, asked)))
+    if len(designs) == 1 and not wanted.relative:
+        settings = settings | {"effect": next(iter(effects.values()))}
+    best = advice[0][0]
+    assumptions = []
+    if outcomes and not (settings["ramp"] or base.arms or "sources" in inputs.given):
+        p = best.p if best else min(splits, key=lambda split: abs(split.p - 0.5)).p
+        assumptions = rehearsed(inputs, p, lambda name, _: effects[name], settings["power"])
+    every = [design for own in designs.values() for design in own]
+    return Plan(every, best, " ".join(said for _, said in advice), settings, warnings, assumptions)
+
+
+def _noises(
+    candidate: Candidate, base: Options, outcome: str | None, order: int, reduces: bool
+) -> tuple[Noise, Noise | None]:
+    """Under the default estimator, and the reduced one."""
+    if outcome is None:
+        return independent_noise(candidate.network, order, candidate.enrolled), None
+    options = replace(base, outcome=(outcome,))
+    study = Study(candidate.network, read_columns(candidate.network, options), options)
+    noise = measured_noise(study.network, study.columns, order, candidate.enrolled)
+    return noise, reduced_noise(study, order, candidate.enrolled) if reduces else None
 
 
 def _listed(name: str, value: object) -> list[object]:
@@ -200,6 +306,8 @@ def _design(
     # Had every tie an effect in proportion to its weight, pruning would lose this share of it.
     dropped = max(0.0, 1 - facts.kept_weight / facts.weight) if facts.weight else 0.0
     dropped = dropped if dropped > 1e-9 else 0.0
+    kept = max(1 - dropped, 1e-9)
+    detectable = detectable_effect(error, reported, confidence, power) / kept
     return PlannedDesign(
         design=candidate.name,
         p=split.p,
@@ -208,9 +316,9 @@ def _design(
         mean_sources_per_unit=network.mean_degree * candidate.enrolled
         + network.has_own * (1 - candidate.enrolled),
         std_error=error,
-        detectable_effect=(detectable := detectable_effect(error, reported, confidence, power)),
+        detectable_effect=detectable,
         units_needed=math.ceil(noise.units * (detectable / effect) ** 2),
-        power=power_at(effect, error, reported, confidence) if error else None,
+        power=power_at(effect * kept, error, reported, confidence) if error else None,
         strongest=candidate.strongest,
         dropped_weight=dropped,
         expected_error=math.hypot(error, effect * dropped),

@@ -8,6 +8,7 @@ from dataclasses import replace
 from snipe_spark.core.errors import InputError
 from snipe_spark.formats.opening import Inputs
 from snipe_spark.inputs.edges import Edges
+from snipe_spark.inputs.loading import Loaded, Tables
 from snipe_spark.network.population import Population, load_population, nodes_of
 from snipe_spark.options.definitions import Options
 from snipe_spark.options.specs import unknown_option
@@ -16,17 +17,24 @@ from snipe_spark.options.specs import unknown_option
 def chosen(given: Mapping[str, object], allowed: tuple[str, ...]) -> Options:
     for name in given.keys() - set(allowed):
         raise unknown_option(name, allowed)
-    return Options().updated(given)
+    return Options.given(given)
 
 
 class Unassigned:
     def __init__(self, inputs: Inputs):
         self.engine = inputs.engine
         self.options = inputs.options
-        self.edges = Edges.of(inputs.open("edges"), self.options) if "edges" in inputs.given else None
-        self._sources = inputs.open("sources") if "sources" in inputs.given else None
+        tables = Tables(inputs, every_column=True)
+        if "events" in inputs.given or self.options.metrics:
+            loaded = Loaded(tables, (), treated=False)
+            self.edges = loaded.edges
+            self._sources = loaded.sources
+            self.table = loaded.units
+            return
+        self.edges = Edges.of(tables.open("edges"), self.options) if "edges" in inputs.given else None
+        self._sources = tables.given("sources")
         if "units" in inputs.given:
-            self.table = inputs.open("units")
+            self.table = tables.open("units")
         elif self.edges and not self._sources:
             self.table = nodes_of(self.engine, self.edges, self.options.id)
         else:

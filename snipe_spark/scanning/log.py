@@ -13,19 +13,28 @@ import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
-from snipe_spark.core.limits import MAX_VARIANTS
+from snipe_spark.core.limits import MAX_ARMS, MAX_VARIANTS
 from snipe_spark.core.summary import Summary, keyed, largest, merge, smallest
 from snipe_spark.designs.base import numbered
 from snipe_spark.engines.base import Dataset, Engine, Group
-from snipe_spark.engines.partitioning import positions_among, split_by_value
-from snipe_spark.formats.table import Table, Variable, positions
+from snipe_spark.engines.partitioning import (
+    hashes,
+    is_sampled,
+    positions_among,
+    positions_by_block,
+    split_by_value,
+)
+from snipe_spark.formats.table import Table, Variable
 from snipe_spark.formats.values import ids, labels, numbers, treatment_labels
 from snipe_spark.inputs.clock import Clock, Window
 from snipe_spark.inputs.faults import Fault, Refuser, tally
+from snipe_spark.inputs.logs.timing import ExposureLog
+from snipe_spark.inputs.logs.variants import Course
 from snipe_spark.network.population import Population
-from snipe_spark.options.definitions import Options
+from snipe_spark.options.definitions import FIRST_EXPOSURE, Options
 
 VARIANTS = "variants"  # the sources' column of lists
+_FOLLOWED = 2_000_000  # rows, whose users are followed from day to day
 
 
 class Variant(NamedTuple):
@@ -55,6 +64,7 @@ class Flaws(Summary):
     unknown: dict[int, Fault | None] = keyed()
     mixed: dict[int, Fault | None] = keyed()
     tied: dict[int, Fault | None] = keyed()
+    courses: dict[int, Course] = keyed()  # of a sample of the users, in a long log
 
 
 @dataclass(frozen=True)
@@ -62,34 +72,33 @@ class Log:
     """It can be sent to a worker."""
 
     id: Variable
-    experiment: Variable
+    experiment: Variable | None  # None for a log of one
     treatment: Variable
     stated: Mapping[str, Variable]  # "p" and "enrolled", where they are columns
     clock: Clock | None
     window: Window
 
     @staticmethod
-    def of(table: Table, experiment: str, options: Options) -> Log:
-        window = Window.of(options)
-        clock = None
-        if options.mixed == "first" or (window.end and positions(table.names, options.time)):
-            clock = Clock(time := table.variable(options.time, "time"), "exposures").settled(
-                table.rows, time.key, *window
-            )[0]
-        named = {"id": options.id, "experiment": experiment, "treatment": options.treatment}
-        stated = {
-            x: table.variable(name, x)
-            for x in ("p", "enrolled")
-            if isinstance(name := getattr(options, x), str)
-        }
-        identity, experiments, treatment = (table.variable(name, keyword) for keyword, name in named.items())
-        return Log(identity, experiments, treatment, stated, clock, window)
+    def of(log: ExposureLog, experiment: str | None, options: Options) -> Log:
+        table = log.table
+        columns = {"p": options.p, "enrolled": options.enrolled}
+        return Log(
+            id=table.variable(options.id, "id"),
+            experiment=table.variable(experiment, "experiment") if experiment else None,
+            treatment=table.variable(options.treatment, "treatment"),
+            stated={x: table.variable(name, x) for x, name in columns.items() if isinstance(name, str)},
+            clock=log.timed and log.timed.clock,
+            window=Window.of(replace(options, start=None) if options.start == FIRST_EXPOSURE else options),
+        )
 
     def _variants(self, rows: pa.Table) -> tuple[list[Variant], Array]:
         """Those that occur, and each row's place among them. Only distinct values are spelled."""
+        experiments = (
+            rows[self.experiment.key] if self.experiment else pa.chunked_array([np.ones(len(rows), int)])
+        )
         encoded = [
             x.combine_chunks().dictionary_encode(null_encoding="encode")
-            for x in (rows[self.experiment.key], self.treatment.labelled(rows))
+            for x in (experiments, self.treatment.labelled(rows))
         ]
         names, arms = (
             [value or "" for value in spell(pa.chunked_array([each.dictionary])).to_pylist()]
@@ -108,7 +117,8 @@ class Log:
 
     def _too_many(self) -> InputError:
         return InputError(
-            f'Columns "{self.experiment.name}" and "{self.treatment.name}" make more than the limit of '
+            f'Columns "{self.experiment and self.experiment.name}" and "{self.treatment.name}" make more '
+            "than the limit of "
             f"{MAX_VARIANTS:,} variants."
         )
 
@@ -131,17 +141,41 @@ class Log:
         unnamed = np.array([not each.experiment for each in variants], dtype=bool)[place]
         return _Listing(len(rows), tally(unnamed, {"id": rows[self.id.key]}), found)
 
-    def listing(self, rows: Dataset[pa.Table]) -> dict[Variant, dict[str, Stated]]:
-        """In the order of their names."""
+    def listing(self, rows: Dataset[pa.Table]) -> tuple[dict[Variant, dict[str, Stated]], int]:
+        """In the order of their names, and with the number of rows."""
         found = rows.reduce(self._listed)
         if not (found and found.rows):
             raise InputError("The exposures table has no rows.")
         Refuser(found.rows, "exposures")(
-            found.unnamed, f'no value in column "{self.experiment.name}"', "Every row needs its experiment."
+            found.unnamed,
+            f'no value in column "{self.experiment and self.experiment.name}"',
+            "Every row needs its experiment.",
         )
         if len(found.variants) > MAX_VARIANTS:
             raise self._too_many()
-        return dict(sorted(found.variants.items()))
+        return dict(sorted(found.variants.items())), found.rows
+
+    def counts(
+        self, engine: Engine, table: Table, unit: Variable, variants: list[Variant], arms: Array
+    ) -> Array:
+        """By variant: how many values of `unit`, a user or a cluster, saw it."""
+        number = {each: k for k, each in enumerate(variants)}
+
+        def seen(rows: pa.Table) -> pa.Table:
+            if self.clock and self.window.end:
+                rows = rows.filter(self.clock.read(rows[self.clock.variable.key])[0] < self.window.end.at)
+            found, place = self._variants(rows)
+            variant = arms[[number[each] for each in found]][place]
+            return pa.table(
+                {"id": hashes(pc.fill_null(labels(rows[unit.key]), "")).view(np.int64), "variant": variant}
+            )
+
+        def distinct(group: Group) -> Array:
+            rows = group.rows.group_by(["id", "variant"]).aggregate([])
+            return np.bincount(np.asarray(rows["variant"]), minlength=len(variants))
+
+        found = engine.group_rows(table.rows.map(seen), "id", engine.block_count(table.size)).reduce(distinct)
+        return np.zeros(len(variants)) if found is None else found
 
     def attached(
         self,
@@ -150,6 +184,7 @@ class Log:
         people: Population,
         variants: list[Variant],
         arms: Array,
+        size: int,
     ) -> tuple[Population, Flaws]:
         """The people, with the `VARIANTS` that each first saw. `arms` joins two spellings of one."""
         experiments = numbered(pa.chunked_array([[each.experiment for each in variants]]))
@@ -157,7 +192,11 @@ class Log:
             partial(self._sent, {each: k for k, each in enumerate(variants)}, arms, people.key, people.count)
         )
         members = people.members.map(lambda group: (group.block, group))
-        joined = engine.shuffle([members, sent], people.count).map(partial(_attached, experiments)).pin()
+        joined = (
+            engine.shuffle([members, sent], people.count)
+            .map(partial(_attached, experiments, self.window, _FOLLOWED / size))
+            .pin()
+        )
         return replace(people, members=joined.flat_map(lambda item: item[0])), joined.total(
             lambda item: item[1]
         )
@@ -186,7 +225,29 @@ def _by_experiment(experiment: Array, shown: pa.ChunkedArray) -> dict[int, Fault
     return {k: tally(experiment == k, {"id": shown}) for k in np.unique(experiment).tolist()}
 
 
-def _attached(experiments: Array, group: tuple[int, list[object]]) -> tuple[list[Group], Flaws]:
+def _courses(experiments: Array, window: Window, key: Array, at: Array, bits: int) -> dict[int, Course]:
+    """Of keys (row, variant), with their times."""
+    variant = key & (1 << bits) - 1
+    entry = key >> bits << bits | experiments[variant]
+    order = np.lexsort((variant, at, entry))
+    variant, at, entry = (each[order] for each in (variant, at, entry))
+    opens = np.diff(entry, prepend=-1) > 0
+    moved = np.flatnonzero(variant != variant[opens][np.cumsum(opens) - 1])
+    moved = moved[np.diff(entry[moved], prepend=-1) > 0]
+    experiment = experiments[variant]
+    arm = np.minimum(variant - np.searchsorted(experiments, experiment), 2 * MAX_ARMS)
+    firsts = np.flatnonzero(opens)
+    found = {}
+    for number, places in positions_by_block(experiment[firsts], len(experiments)):
+        first = firsts[places]
+        second = moved[experiment[moved] == number]
+        found[number] = Course.of(at[first], arm[first], at[second], arm[second], window)
+    return found
+
+
+def _attached(
+    experiments: Array, window: Window, share: float, group: tuple[int, list[object]]
+) -> tuple[list[Group], Flaws]:
     home = next((each for each in group[1] if isinstance(each, Group)), None)
     tables = [each for each in group[1] if isinstance(each, pa.Table)]
     flaws = Flaws()
@@ -205,6 +266,10 @@ def _attached(experiments: Array, group: tuple[int, list[object]]) -> tuple[list
                 flaws, Flaws(_by_experiment(experiments[np.asarray(strangers["variant"])], strangers["id"]))
             )
         key = np.left_shift(np.asarray(row.drop_null()), bits, dtype=np.int64) | np.asarray(log["variant"])
+        if known is not None and "at" in log.column_names:
+            followed = is_sampled(known, share)[key >> bits]
+            courses = _courses(experiments, window, key[followed], np.asarray(log["at"])[followed], bits)
+            flaws = merge(flaws, Flaws(courses=courses))
         if known is not None:
             key, mixed, tied = _firsts(
                 key, np.asarray(log["at"]) if "at" in log.column_names else None, experiments, bits
@@ -212,7 +277,7 @@ def _attached(experiments: Array, group: tuple[int, list[object]]) -> tuple[list
             faults = (
                 _by_experiment(experiments[x & (1 << bits) - 1], known.take(x >> bits)) for x in (mixed, tied)
             )
-            flaws = merge(flaws, Flaws({}, *faults))
+            flaws = merge(flaws, Flaws({}, next(faults), next(faults)))
     if home is None:
         return [], flaws
     starts = np.searchsorted(key, np.arange(len(home.rows) + 1) << bits).astype(np.int32)

@@ -4,63 +4,129 @@ from __future__ import annotations
 
 import logging
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.source_table import SourceValues, source_table
+from snipe_spark.analysis.parties.agenda import ASSUMES, party_study
+from snipe_spark.analysis.parties.credits import Series
+from snipe_spark.analysis.parties.passes import Passes
+from snipe_spark.analysis.source_table import source_table
 from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.errors import InputError
+from snipe_spark.engines.base import Dataset, Engine
+from snipe_spark.experiment.by_parties import refuse_graph_options, sums_of_events
 from snipe_spark.formats.opening import Inputs
+from snipe_spark.inputs.loading import Loaded, Tables
 from snipe_spark.network.build import build_network
+from snipe_spark.network.population import Population
 from snipe_spark.options.definitions import METRICS_OPTIONS
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import MetricsOptions, Unpack
 from snipe_spark.scanning.loading import everybody, opened
 
 log = logging.getLogger(__name__)
+_SEGMENTS = (
+    "Sliced by segment, these metrics give the effect of launching to it (--launch-by), and not --by's."
+)
+
+
+class _Values(NamedTuple):
+    blocks: Dataset[tuple[pa.ChunkedArray, Array]]  # ids, and outcomes × sources
+    means: Array
+    units: Array
 
 
 @documented
 def network_metrics(
-    edges: Any = None, units: Any = None, *, events: Any = None, **options: Unpack[MetricsOptions]
+    edges: Any = None,
+    units: Any = None,
+    *,
+    events: Any = None,
+    id_map: Any = None,
+    **options: Unpack[MetricsOptions],
 ) -> Any:
     """A table of `id` and `OUTCOME_network`, on which any test's difference in means is its total effect.
+
+    Within a segment, that is the effect on everybody of launching to the segment, as `launch_by` gives it,
+    and not the effect on the segment, as `by` does.
 
     >>> table = snipe_spark.network_metrics(edges, units).merge(units, on="id")
     >>> control, treated = table.groupby("treatment")["outcome_network"].mean()
     >>> round(treated - control)
     2
     """
-    inputs = opened(options, METRICS_OPTIONS, edges=edges, units=units, events=events)
+    inputs = opened(options, METRICS_OPTIONS, edges=edges, units=units, events=events, id_map=id_map)
     with inputs.engine.scope(keep=True):
         return inputs.native(metrics_table(inputs))
 
 
 def metrics_table(inputs: Inputs) -> Any:
     """As the engine's own kind of table."""
-    edges, people = everybody(inputs)
-    network = build_network(inputs.engine, edges, people, inputs.options)
-    values, study = source_table(
-        Study(network, read_columns(network, inputs.options), inputs.options), sharp=False
+    options = inputs.options
+    sums = sums_of_events(options)
+    if sums and len(sums) < len(options.outcome):
+        raise InputError(
+            "With --party, the sums over events and the other metrics take different routes. Ask for each "
+            "kind in a table of its own."
+        )
+    tables = Tables(inputs)
+    loaded, people = everybody(tables, sums=not sums)
+    values, means, units = (
+        _by_parties(tables, people) if sums else _on_the_graph(loaded, people, tables.engine)
     )
-    for warning in [*network.notes, *study.columns.measures.notes]:
-        log.warning(warning)
-    outcomes = study.columns.measures.outcomes
-    count = network.facts.units
-    as_text = people.table.variable(inputs.options.id, "id").kind == "string" and "units" not in inputs.paths
+    log.info(_SEGMENTS)
+    as_text = people.randomised.variable(options.id, "id").kind == "string" and "units" not in inputs.paths
     schema = pa.schema(
-        {"id": pa.string() if as_text else people.key} | {f"{y.name}_network": pa.float64() for y in outcomes}
+        {"id": pa.string() if as_text else people.key}
+        | {f"{name}_network": pa.float64() for name in options.outcome}
     )
     # Each column gets its outcome's mean, so that a tool's relative change is near the lift.
-    scale = np.array([count / (count - y.missing) for y in outcomes])
-    shift = (
-        np.array([y.centre for y in outcomes])
-        - scale * values.total(lambda each: each.network.sum(axis=1)) / count
-    )
+    scale = people.facts.sources / units
+    shift = means - scale * values.total(lambda each: each[1].sum(axis=1)) / people.facts.sources
     return inputs.engine.table(values.map(partial(_exported, schema.names, scale, shift)), schema)
 
 
-def _exported(names: list[str], scale: Array, shift: Array, values: SourceValues) -> pa.Table:
-    return pa.table([values.sources["id"], *(values.network * scale[:, None] + shift[:, None])], names)
+def _on_the_graph(loaded: Loaded, people: Population, engine: Engine) -> _Values:
+    assert loaded.edges
+    options = loaded.options
+    network = build_network(engine, loaded.edges, people, options)
+    values, study = source_table(Study(network, read_columns(network, options), options), sharp=False)
+    findings = [each.message for each in people.findings if each.status == "warn"]
+    for warning in [*network.notes, *findings, *study.columns.measures.notes]:
+        log.warning(warning)
+    outcomes = study.columns.measures.outcomes
+    return _Values(
+        values.map(lambda each: (each.sources["id"], each.network)),
+        np.array([y.centre for y in outcomes]),
+        np.array([network.facts.units - y.missing for y in outcomes]),
+    )
+
+
+def _by_parties(tables: Tables, people: Population) -> _Values:
+    options = tables.options
+    refuse_graph_options(options)
+    events = tables.events()
+    assert events
+    series = [Series(name) for name in options.outcome]
+    passes = Passes(party_study(tables.engine, people, options), events)
+    table = passes.table(series, [])
+    assert table.facts.events
+    for finding in passes.events.judged(table.facts.events)[0]:
+        log.log(logging.WARNING if finding.status == "warn" else logging.DEBUG, finding.message)
+    log.info("%s The table is of order 1, which is exact for two parties and two arms at p = 0.5.", ASSUMES)
+    units = np.full(len(series), people.facts.sources)
+    return _Values(
+        table.blocks.map(
+            lambda x: (x.sources["id"], np.array([x.residuals[y].values.sum(axis=0) for y in series]))
+        ),
+        np.array([table.facts.totals[each, None] for each in series]) / units,
+        units,
+    )
+
+
+def _exported(names: list[str], scale: Array, shift: Array, block: tuple[pa.ChunkedArray, Array]) -> pa.Table:
+    ids, values = block
+    return pa.table([ids, *(values * scale[:, None] + shift[:, None])], names)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from snipe_spark.core.limits import LEAST_P, MAX_ARMS
 from snipe_spark.core.summary import merge_all
 from snipe_spark.formats.values import CONTROL, TREATED, treatment_labels
 from snipe_spark.options.definitions import Options, Settings
+from snipe_spark.options.specs import shares_as_text
 from snipe_spark.scanning.log import Stated, Variant
 
 
@@ -27,16 +29,20 @@ class Split(NamedTuple):
     enrolled: float = 1.0
     error: str | None = None
 
-    def options(self, users: Array) -> Settings:
+    def options(self, users: Array, given: Options) -> Settings:
         """For an analysis of it alone."""
         shares = users / users.sum() if self.shares is None else self.shares
-        arms = ",".join(f"{label}={share:.12g}" for label, share in zip(self.labels, shares, strict=True))
-        usual = self.labels == ["control", "treatment"]
-        return {
-            "p": f"{shares[1]:.12g}" if usual else arms,
-            "control": self.labels[0],
-            "enrolled": self.enrolled if self.enrolled < 1 else None,
-        }
+        found: Settings = {"enrolled": self.enrolled if self.enrolled < 1 else None}
+        if self.labels == ["control", "treatment"]:
+            return found | {"p": float(shares[1]), "control": "control", "treated_value": None}
+        if self.labels == ["treatment", "control"]:  # a holdout, whose flag is on for control
+            return found | {
+                "p": float(shares[1]),
+                "control": given.control,
+                "treated_value": given.treated_value,
+            }
+        arms = shares_as_text(dict(zip(self.labels, shares.tolist(), strict=True)))
+        return found | {"p": arms, "control": self.labels[0], "treated_value": None}
 
 
 def splits_of(listing: Mapping[Variant, Mapping[str, Stated]], options: Options) -> tuple[list[Split], Array]:
@@ -45,34 +51,43 @@ def splits_of(listing: Mapping[Variant, Mapping[str, Stated]], options: Options)
     arms = np.arange(len(listing))
     for name, group in groupby(enumerate(listing.items()), lambda item: item[1][0].experiment):
         by_arm: dict[str, tuple[int, list[Mapping[str, Stated]]]] = {}
-        for number, ((_, label), stated) in (members := list(group)):
-            usual = all(each.label in (*CONTROL, *TREATED) for _, (each, _) in members)
-            label = ("control" if label in CONTROL else "treatment") if usual else label
-            arms[number], found = by_arm.setdefault(label, (number, []))
+        members = list(group)
+        usual = all(variant.label in (*CONTROL, *TREATED) for _, (variant, _) in members)
+        arm_of = _usual_arm if usual else _spelled
+        for number, (variant, stated) in members:
+            arms[number], found = by_arm.setdefault(
+                arm_of(variant.label) if usual else variant.label, (number, [])
+            )
             found.append(stated)
         try:
-            labels = _control_first(list(by_arm), options)
+            labels = _control_first(list(by_arm), options, arm_of)
             stated_by_arm = [merge_all(map(dict, by_arm[label][1])) or {} for label in labels]
-            design = _shares(labels, stated_by_arm, options), _enrolled(stated_by_arm, options)
+            design = _shares(labels, stated_by_arm, options, arm_of), _enrolled(stated_by_arm, options)
             splits.append(Split(name, labels, [by_arm[label][0] for label in labels], *design))
         except InputError as error:
             splits.append(Split(name, [], [], error=str(error)))
     return splits, arms
 
 
+@cache
 def _spelled(label: str) -> str:
     return str(treatment_labels(pa.chunked_array([[label]]))[0].as_py())
 
 
-def _control_first(labels: list[str], options: Options) -> list[str]:
+def _usual_arm(label: str) -> str:
+    label = _spelled(label)
+    return "control" if label in CONTROL else "treatment" if label in TREATED else label
+
+
+def _control_first(labels: list[str], options: Options, arm_of: Callable[[str], str]) -> list[str]:
     listed = ", ".join(labels[:MAX_ARMS])
     if "" in labels:
         raise InputError(f'Some of its rows have no value in column "{options.treatment}".')
     if not 1 < len(labels) <= MAX_ARMS:
         raise InputError(f"It must have 2 to {MAX_ARMS} variants, and has {len(labels):,} ({listed}).")
-    controls = [x for x in labels if x == _spelled(options.control)] or [x for x in labels if x in CONTROL]
-    if options.treated_value is not None and len(labels) == 2 and _spelled(options.treated_value) in labels:
-        controls = [x for x in labels if x != _spelled(options.treated_value)]
+    controls = [x for x in labels if x == arm_of(options.control)] or [x for x in labels if x in CONTROL]
+    if options.treated_value is not None and len(labels) == 2 and arm_of(options.treated_value) in labels:
+        controls = [x for x in labels if x != arm_of(options.treated_value)]
     if len(controls) != 1:
         raise InputError(f"Which of its variants ({listed}) is the control? Name it with --control.")
     return [*controls, *(label for label in labels if label not in controls)]
@@ -95,12 +110,14 @@ def _enrolled(stated: list[dict[str, Stated]], options: Options) -> float:
     return options.enrolled or 1.0
 
 
-def _shares(labels: list[str], stated: list[dict[str, Stated]], options: Options) -> Array | None:
+def _shares(
+    labels: list[str], stated: list[dict[str, Stated]], options: Options, arm_of: Callable[[str], str]
+) -> Array | None:
     """A column holds each row's own arm's share, or on every row that of each arm but control."""
     if options.p is None:
         return None
     if isinstance(options.p, dict):
-        given = {_spelled(label): share for label, share in options.p.items()}
+        given = {arm_of(label): share for label, share in options.p.items()}
         if given.keys() != set(labels):
             raise InputError(
                 f"Its variants ({', '.join(labels)}) are not those of --p. Give --p a column, or leave it "

@@ -1,87 +1,115 @@
-"""Sums of the source table over each variant, and the estimates that follow from them alone."""
+"""Sums of the source table over each variant. The scores of any two arms follow from them alone."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from scipy.sparse import csr_array
 
 from snipe_spark.analysis.source_table import SourceValues
 from snipe_spark.core.arrays import Array, adjacency
+from snipe_spark.core.summary import Summary
+from snipe_spark.engines.partitioning import is_sampled
 from snipe_spark.scanning.log import VARIANTS
+from snipe_spark.stats.scores import ScoreSummary
 
 _RUN = 2048  # sources, whose values then stay in the cache
-
-
-def variant_sums(variants: int, values: SourceValues) -> Array:
-    """Variants × the columns that `Sums.of` names."""
-    lists = values.sources[VARIANTS].combine_chunks()
-    starts = np.asarray(lists.offsets)
-    found = np.zeros((variants, 1))
-    members = adjacency(starts - starts[0], np.asarray(lists.flatten()), variants)
-    for start in range(0, len(lists), _RUN):
-        total, network, own, observed, residual, sharp, covariates = (
-            each[:, start : start + _RUN] for each in values[1:]
-        )
-        firsts = [total, network, own, residual, sharp, network - residual]
-        squares = [each * each for each in firsts]
-        fourths = [each * each for each in (squares[1], squares[4])]
-        columns = np.concatenate(
-            [*firsts, *squares, *fourths, observed, covariates, covariates**2, np.ones((1, total.shape[1]))]
-        )
-        found = found + members[start : start + _RUN].T @ np.ascontiguousarray(columns.T)
-    return found
+# The powers that are summed of each value. Fourth powers cost time, so only the totals and the test of
+# spillover take their degrees of freedom from them.
+_POWERS = {
+    "total": (1, 2, 4),
+    "network": (1, 2, 4),
+    "sharp": (1, 2, 4),
+    "own": (1, 2),
+    "residual": (1, 2),
+    "spillover": (1, 2),
+    "covariates": (1, 2),
+    "observed": (1,),
+}
 
 
 class Powers(NamedTuple):
-    """Of one value, by arm. Later axes are the outcomes or the covariates."""
+    """Of one value: arms × outcomes, or × covariates."""
 
     users: Array
     first: Array
     second: Array
-    fourth: Array | None = None
+    fourth: Array | None
 
-    def contrast(self, shares: Array, arm: int, centred: bool) -> tuple[Array, Array, Array]:
-        """Σ ξ × the value, the larger of its variances S and S̄, and the degrees of freedom."""
+    def scores(self, shares: Array, arm: int, centred: bool) -> ScoreSummary:
+        """Of ξ × the value, or × its distance from its mean."""
+        compared = [0, arm]
+        xi = np.array([-1 / shares[0], 1 / shares[arm]])
         mean = self.first.sum(axis=0) / np.maximum(self.users.sum(axis=0), 1) * centred
         first = self.first - self.users * mean
-        xi = np.array([-1 / shares[0], 1 / shares[arm]])
         second = self.second - 2 * mean * self.first + self.users * mean**2
-        second = second * (second > 1e-12 * self.second)
-        drawn = xi**2 @ second[[0, arm]]
-        expected = np.abs(xi).sum() * second.sum(axis=0)
-        df = self.users[[0, arm]].sum(axis=0) - 1.0
+        second *= second > 1e-12 * self.second  # or it is rounding
+        squares = xi**2 @ second[compared]
+        # Σ s⁴ / S², which is 1/df. It is at least that of equal scores.
+        concentration = 1 / np.maximum(self.users[compared].sum(axis=0) - 1, 1)
         if self.fourth is not None:
-            df = np.minimum(
-                df, (xi**2 @ self.second[[0, arm]]) ** 2 / np.maximum(xi**4 @ self.fourth[[0, arm]], 1e-300)
-            )
-        return xi @ first[[0, arm]], np.maximum(drawn, expected), np.maximum(df, 2)
+            uncentred = np.maximum((xi**2 @ self.second[compared]) ** 2, 1e-300)
+            concentration = np.maximum(concentration, xi**4 @ self.fourth[compared] / uncentred)
+        return ScoreSummary(
+            totals=xi @ first[compared],
+            squares=squares,
+            expected=np.abs(xi).sum() * second.sum(axis=0),
+            fourth_powers=concentration * squares**2,
+        )
 
     def of_arms(self, arm: int) -> Array:
         """As for a difference in means: (outcome, arm and control, power)."""
-        return np.stack([each[[arm, 0]].T for each in self[:3] if each is not None], axis=-1)
+        return np.stack([each[[arm, 0]].T for each in (self.users, self.first, self.second)], axis=-1)
 
 
-class Sums(NamedTuple):
-    """Of one experiment."""
-
-    total: Powers
-    network: Powers
-    own: Powers
-    residual: Powers
-    sharp: Powers
-    spillover: Powers
-    covariates: Powers
+@dataclass(frozen=True)
+class VariantSums(Summary):
     users: Array
+    powers: Mapping[tuple[str, int], Array]  # by value and power: variants × outcomes, or × covariates
+    together: Array | None  # how many users of a sample are in each two variants
 
     @staticmethod
-    def of(rows: Array, outcomes: int) -> Sums:
-        by_outcome, rest = np.split(rows[:, :-1], [15 * outcomes], axis=1)
-        parts = np.split(by_outcome, 15, axis=1)
-        users = rows[:, -1:]
-        counts = [np.broadcast_to(users, parts[0].shape)] * 6
-        counts[2] = parts[14]
-        fourths = {1: parts[12], 4: parts[13]}
-        first, second = np.split(rest, 2, axis=1)
-        each = (Powers(counts[k], parts[k], parts[6 + k], fourths.get(k)) for k in range(6))
-        return Sums(*each, Powers(np.broadcast_to(users, first.shape), first, second), users[:, 0])  # type: ignore[call-arg,arg-type]
+    def of(variants: int, share: float, values: SourceValues) -> VariantSums:
+        members = _members(values.sources, variants)
+        named = {name: getattr(values, name) for name in _POWERS}
+        keys = [(name, power) for name, powers in _POWERS.items() for power in powers]
+        ends = np.cumsum([len(named[name]) for name, _ in keys])
+        found = np.zeros((variants, ends[-1]))
+        for start in range(0, members.shape[0], _RUN):
+            run = slice(start, start + _RUN)
+            columns = []
+            for name, powers in _POWERS.items():
+                columns.append(named[name][:, run])
+                for _ in powers[1:]:
+                    columns.append(columns[-1] * columns[-1])
+            found += members[run].T @ np.ascontiguousarray(np.concatenate(columns).T)
+        sample = members[is_sampled(values.sources["id"], share)]
+        together = (sample.T @ sample).toarray() if share else None
+        return VariantSums(
+            members.sum(axis=0), dict(zip(keys, np.split(found, ends[:-1], axis=1), strict=True)), together
+        )
+
+    def of_value(self, name: str, variants: Sequence[int]) -> Powers:
+        first, second, fourth = (self.powers.get((name, power)) for power in (1, 2, 4))
+        assert first is not None
+        users = (
+            self.powers["observed", 1] if name == "own" else np.broadcast_to(self.users[:, None], first.shape)
+        )
+        rows = list(variants)
+        # A flag is its own square.
+        return Powers(
+            users[rows],
+            first[rows],
+            (first if second is None else second)[rows],
+            None if fourth is None else fourth[rows],
+        )
+
+
+def _members(sources: pa.Table, variants: int) -> csr_array:
+    lists = sources[VARIANTS].combine_chunks()
+    starts = np.asarray(lists.offsets)
+    return adjacency(starts - starts[0], np.asarray(lists.flatten()), variants)

@@ -1,9 +1,13 @@
-"""The total effect at each strength ρ of feedback, and the interval over every ρ that the data allow."""
+"""The total effect at each strength ρ of feedback, and the interval over every ρ that the data allow.
+
+The total is SNIPE on u = y − ρ P y, with each unit weighted by its influence m. As m depends on ρ, the scores
+are summed once under a few bases, and mixed for each ρ afterwards.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +16,18 @@ from snipe_spark.stats.adjustment import regress, without_contrary
 from snipe_spark.stats.feedback import EDGE, Instrumented, unbounded
 from snipe_spark.stats.intervals import critical_value, p_value
 
+# The weights that a unit's edge from itself can have, and then those of its other edges.
+OWN_EVEN, OWN_INFLUENCE, EVEN, CAPPED_INFLUENCE, BY_SHARE = range(5)
 BASES = 5
-_CAP = 3  # times the mean influence
-_CLEAR = 2.5  # standard errors
+OWN_BASES = slice(OWN_EVEN, EVEN)
+OTHER_BASES = slice(EVEN, BASES)
+# What a unit's effect may be in proportion to.
+UNIT, HAS_NEIGHBOURS, NEIGHBOURS = range(3)
+
+_CAP = 3  # times the mean influence. A higher cap assumes less of hubs, and widens the interval
+_CLEAR = 2.5  # standard errors, from which effects are taken to grow with the count of neighbours
+_UNBOUNDED = -math.inf, math.inf
+_STEP = 1e-4  # in ρ, for a derivative
 
 
 class Influence(NamedTuple):
@@ -25,7 +38,7 @@ class Influence(NamedTuple):
     @property
     def retained(self) -> float:
         """Of the influence, from one round to the next. A unit with no neighbour passes none on."""
-        return min(1.0, float(self.sums[-1, 0] / (self.sums[-2, 0] or 1)))
+        return min(1.0, float(self.sums[-1, UNIT] / (self.sums[-2, UNIT] or 1)))
 
     def _powers(self, rho: float) -> Array:
         """(m − 1)/ρ in the rounds. The last stands for all that follow it."""
@@ -35,27 +48,31 @@ class Influence(NamedTuple):
 
     def means(self, rho: float) -> Array:
         """Of m × each feature."""
-        return np.asarray((self.sums[0] + rho * self._powers(rho) @ self.sums[1:]) / self.sums[0, 0])
+        return np.asarray((self.sums[0] + rho * self._powers(rho) @ self.sums[1:]) / self.sums[0, UNIT])
 
     def scale(self, rho: float) -> float:
-        return float(self.means(rho)[0]) - 1
+        """The mean of m − 1."""
+        return float(self.means(rho)[UNIT]) - 1
 
     def beyond(self, rho: float, rounds: Array) -> Array:
         """Each unit's m − 1, over their mean."""
         powers = self._powers(rho)
-        return np.asarray(rounds @ powers * self.sums[0, 0] / (powers @ self.sums[1:, 0] or 1))
+        return np.asarray(rounds @ powers * self.sums[0, UNIT] / (powers @ self.sums[1:, UNIT] or 1))
+
+
+def features(neighbours: Array) -> Array:
+    return np.array([np.ones(len(neighbours)), neighbours > 0, neighbours])
 
 
 def bases(beyond: Array, neighbours: Array) -> Array:
-    """An edge's weight is a mix of these: of two if it is a unit's own, and of three otherwise."""
-    ones = np.ones(len(beyond))
-    return np.array([ones, beyond, ones, np.minimum(beyond, _CAP), 1 / np.maximum(neighbours, 1)])
+    """Bases × units."""
+    even = np.ones(len(beyond))
+    return np.array([even, beyond, even, np.minimum(beyond, _CAP), 1 / np.maximum(neighbours, 1)])
 
 
-def exposure_sizes(degree: Array) -> Array:
-    """What a launch adds to each exposure: through a unit's own treatment, and then through the others'."""
-    ones = np.ones(len(degree))
-    return np.array([ones, 1 / degree, ones, 0 * ones, 1 - 1 / degree, degree - 1])
+def exposure_sizes(degree: Array, own: Array, others: Array) -> Array:
+    """What launching to a unit's `own` source, and to so many `others`, adds to each of its exposures."""
+    return np.array([[own, own / degree, own], [0 * others, others / degree, others]])
 
 
 class Inverted(NamedTuple):
@@ -68,9 +85,19 @@ class Inverted(NamedTuple):
     modelled: float  # the share of the neighbours' influence that is past the cap
 
 
+class _Joint(NamedTuple):
+    """The total and the ring's moment, at one ρ."""
+
+    total: float
+    variance: float
+    moment: float  # in its errors
+    covariance: float
+
+
 class CascadeTotal(NamedTuple):
     influence: Influence
-    sizes: Array  # bases × (features, exposure sizes), summed over the units with an outcome
+    features: Array  # bases × features, summed over the units with an outcome
+    exposures: Array  # bases × (own, others) × exposures, likewise
     effects: Array  # exposures × (y, P y), by least squares
     totals: Array  # of the scores: each basis × (y, P y); the controls; the ring's two
     gram: Array
@@ -82,87 +109,87 @@ class CascadeTotal(NamedTuple):
         So the total is right if hubs respond as others do: to the share treated, or also `by_count`.
         """
         wanted = self.influence.means(rho)
-        units = self.sizes[0, 0]
-        mix = np.array([1, wanted[0] - 1, 1, wanted[0] - 1, 0]) / units
-        mix[0] += (wanted[0] - mix[:2] @ self.sizes[:2, 0]) / units
-        short = wanted[1:] - mix[2:] @ self.sizes[2:, 1:3]
-        free = [4, 2][: 1 + by_count]
-        matrix = self.sizes[free, 1 : 2 + by_count].T
-        mix[free] += np.linalg.lstsq(matrix, short[: 1 + by_count], rcond=1e-9)[0]
-        return np.asarray(mix)
+        units = self.features[OWN_EVEN, UNIT]
+        mix = np.zeros(BASES)
+        mix[[OWN_EVEN, EVEN]] = 1 / units
+        mix[[OWN_INFLUENCE, CAPPED_INFLUENCE]] = (wanted[UNIT] - 1) / units
+        mix[OWN_EVEN] += (wanted[UNIT] - mix[OWN_BASES] @ self.features[OWN_BASES, UNIT]) / units
+
+        matched = [HAS_NEIGHBOURS, NEIGHBOURS] if by_count else [HAS_NEIGHBOURS]
+        free = [BY_SHARE, EVEN] if by_count else [BY_SHARE]
+        shortfall = wanted[matched] - mix[OTHER_BASES] @ self.features[OTHER_BASES][:, matched]
+        mix[free] += np.linalg.lstsq(self.features[np.ix_(free, matched)].T, shortfall, rcond=1e-9)[0]
+        return mix
 
     def _at(self, rho: float, by_count: bool) -> tuple[float, Array]:
         """The exposures' part of the total, and the combination of the scores that adds the rest."""
         mix = self._mix(rho, by_count)
         u = np.array([1, -rho])
-        launched = mix[:2] @ self.sizes[:2, 3:6] + mix[2:] @ self.sizes[2:, 6:]
+        through_own, through_others = np.swapaxes(self.exposures, 0, 1)
+        launched = mix[OWN_BASES] @ through_own[OWN_BASES] + mix[OTHER_BASES] @ through_others[OTHER_BASES]
         scores = np.zeros(len(self.totals))
         scores[: 2 * BASES] = np.outer(mix, u).ravel()
         return float(launched @ self.effects @ u), scores
 
     def _controls(self, scores: Array) -> list[int]:
         """Those that are worth keeping for this combination."""
-        picks = np.vstack([scores, np.eye(len(scores))[2 * BASES : -2]])
-        kept = without_contrary(
-            picks @ self.gram @ picks.T, 0, range(1, len(picks)), range(1 + self.fixed, len(picks))
-        )
-        return [2 * BASES - 1 + place for place in kept]
+        controls = range(2 * BASES, len(scores) - 2)
+        picks = np.vstack([scores, np.eye(len(scores))[controls]])
+        candidates = range(1, len(picks))
+        kept = without_contrary(picks @ self.gram @ picks.T, 0, candidates, candidates[self.fixed :])
+        return [controls[place - 1] for place in kept]
 
     def _by_count(self, rho: float) -> bool:
-        first, with_count = self._at(rho, True)
-        second, without = self._at(rho, False)
-        gap = with_count - without
-        noise = gap @ self.gram @ gap + 1e-9 * (
-            without @ self.gram @ without
-        )  # with no hub, it is all rounding
-        return bool((first - second + gap @ self.totals) ** 2 > _CLEAR**2 * noise)
+        """Whether matching the count of neighbours too gives a clearly different total."""
+        known_by_count, scores_by_count = self._at(rho, True)
+        known, scores = self._at(rho, False)
+        gap = scores_by_count - scores
+        rounding = 1e-9 * (scores @ self.gram @ scores)  # which is all the gap has, with no hub
+        difference = known_by_count - known + gap @ self.totals
+        return bool(difference**2 > _CLEAR**2 * (gap @ self.gram @ gap + rounding))
 
     def inverted(self, rho: float, df: float | None, confidence: float) -> Inverted:
         """A total is accepted if some ρ leaves both it and the ring's moment close enough to their means."""
         by_count = self._by_count(rho)
-        critical = critical_value(confidence, df)
-        x = self._controls(self._at(rho, by_count)[1])
+        controls = self._controls(self._at(rho, by_count)[1])
+        on_controls = regress(self.gram[np.ix_(controls, controls)], self.gram[controls])
         ring = Instrumented(self.totals[-2:], self.gram[-2:, -2:])
-        fits = regress(self.gram[np.ix_(x, x)], self.gram[x])
 
-        def joint(at: float) -> tuple[Any, ...]:
-            """The total and its variance, the ring's moment in its errors, and their covariance."""
+        def joint(at: float) -> _Joint:
             known, scores = self._at(at, by_count)
-            scores[x] -= fits @ scores
+            scores[controls] -= on_controls @ scores
             moment = np.append(np.zeros(len(scores) - 2), [1, -at]) / (ring.deviation(at) or 1)
-            return (
-                known + scores @ self.totals,
-                scores @ self.gram @ scores,
-                moment @ self.totals,
-                scores @ self.gram @ moment,
+            return _Joint(
+                total=known + scores @ self.totals,
+                variance=scores @ self.gram @ scores,
+                moment=float(moment @ self.totals),
+                covariance=scores @ self.gram @ moment,
             )
 
-        def given_ring(points: Array) -> tuple[Array, Array, Array]:
-            total, variance, z, covariance = np.array([joint(at) for at in points]).T
-            return total - covariance * z, np.maximum(variance - covariance**2, 0), z
+        found = joint(rho)
+        rho_error = math.copysign(min(ring.solution[1], 1), ring.totals[1])
+        through_rho = (joint(rho + _STEP).total - joint(rho - _STEP).total) / (2 * _STEP) * rho_error
 
-        estimate, variance, _, covariance = joint(rho)
-        _, error = ring.solution
-        slope = (
-            (joint(rho + 1e-4)[0] - joint(rho - 1e-4)[0])
-            / 2e-4
-            * math.copysign(min(error, 1), ring.totals[1])
-        )
-        points = ring.accepted(critical)
-        lower = -math.inf
-        upper = math.inf
-        centre, left, z = given_ring(np.concatenate([points, np.linspace(-EDGE, EDGE, 21)]))
-        if inside := len(points):
-            margin = np.sqrt(np.maximum(critical**2 - z**2, 0) * left)
-            gaps = 1 - points * self.influence.retained
-            lower, upper = unbounded((centre - margin)[:inside], (centre + margin)[:inside], gaps)
-        least = np.min(z**2 + centre**2 / left) if left.all() else None
+        # Over the accepted ρ and then over all, the total and its variance given the ring's moment.
+        critical = critical_value(confidence, df)
+        accepted = ring.accepted(critical)
+        points = np.concatenate([accepted, np.linspace(-EDGE, EDGE, 21)])
+        total, variance, moment, covariance = np.array([joint(at) for at in points]).T
+        total = total - covariance * moment
+        variance = np.maximum(variance - covariance**2, 0)
+        lower, upper = _UNBOUNDED
+        if len(accepted):
+            margin = np.sqrt(np.maximum(critical**2 - moment**2, 0) * variance)
+            lows, highs = np.array([total - margin, total + margin])[:, : len(accepted)]
+            lower, upper = unbounded(lows, highs, 1 - accepted * self.influence.retained)
+        against_zero = np.min(moment**2 + total**2 / variance) if variance.all() else None
+        capped, whole = self.features[[CAPPED_INFLUENCE, OWN_INFLUENCE], HAS_NEIGHBOURS]
         return Inverted(
-            float(estimate),
-            math.sqrt(max(variance + 2 * slope * covariance + slope**2, 0)),
-            min(lower, float(estimate)),
-            max(upper, float(estimate)),
-            None if least is None else p_value(math.sqrt(least), df),
-            df,
-            float(1 - self.sizes[3, 1] / (self.sizes[1, 1] or 1)),
+            estimate=float(found.total),
+            std_error=math.sqrt(max(found.variance + 2 * through_rho * found.covariance + through_rho**2, 0)),
+            lower=min(lower, float(found.total)),
+            upper=max(upper, float(found.total)),
+            p_value=None if against_zero is None else p_value(math.sqrt(against_zero), df),
+            df=df,
+            modelled=float(1 - capped / (whole or 1)),
         )

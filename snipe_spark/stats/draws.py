@@ -6,7 +6,7 @@ A design has one *contrast* ξ for each thing that it compares with control: one
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class Factor(NamedTuple):
     contrast: int
     share: float | None = None  # (π − p)ξ for a launch to this share: the method's a at 1, and its b at 0
     standard: bool = False  # with no share: ξ at unit variance, and not ξ itself
+    segment: int | None = None  # the launch is to the sources of this segment alone
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Draws:
     treated: Sequence[Array]  # by contrast
     p: Sequence[Value]
     reach: Value | None = None  # how many neighbours each source stands for, if not just itself
+    segment: Array | None = field(default=None, kw_only=True)  # for launches to one
 
     @property
     def control(self) -> Value:
@@ -69,8 +71,12 @@ class Draws:
         if factor.share is None:
             spread = np.sqrt(np.maximum(self.precision(factor.contrast), 1)) if factor.standard else 1.0
             return {factor.contrast: 1 / spread}
-        launched = factor.share if own or self.reach is None else factor.share * self.reach
+        launched = self._share(factor) * (1 if own or self.reach is None else self.reach)
         return self._withdrawn(factor.contrast) | {factor.contrast: launched - self.p[factor.contrast]}
+
+    def _share(self, factor: Factor) -> Value:
+        share = factor.share or 0.0
+        return share if factor.segment is None else share * np.asarray(self.segment == factor.segment)
 
     def _withdrawn(self, contrast: int) -> dict[int, Value]:
         """A launch of one arm takes the others away."""
@@ -82,7 +88,7 @@ class Draws:
 
     def as_multiple(self, factor: Factor) -> tuple[Factor, float]:
         """Under one p all factors are multiples of ξ, so one set of products serves them all."""
-        if len(self.p) > 1 or self.reach is not None or np.ndim(self.p[0]):
+        if len(self.p) > 1 or self.reach is not None or np.ndim(self.p[0]) or factor.segment is not None:
             return factor, 1.0
         return Factor(0), float(self.loading(factor)[0])
 
@@ -106,7 +112,7 @@ class SampledDraws(Draws):
         if factor.share is None:
             return super().loading(factor)
         tested = {contrast: -p * self.chance for contrast, p in enumerate(self.p)}
-        return tested | {factor.contrast: factor.share + tested[factor.contrast]}
+        return tested | {factor.contrast: self._share(factor) + tested[factor.contrast]}
 
     def as_multiple(self, factor: Factor) -> tuple[Factor, float]:
         return factor, 1.0

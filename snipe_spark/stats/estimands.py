@@ -21,6 +21,12 @@ def total_effect(beta: int, contrast: int = 0, *, above: int = 0, subset: EdgeSu
     )
 
 
+def launch_effect(beta: int, segment: int, contrast: int = 0) -> Weight:
+    """Of treating one segment of the sources, and nobody else."""
+    ends = ((Factor(contrast, 1.0, segment=segment), 1.0), (Factor(contrast, 0.0), -1.0))
+    return Weight(tuple((Product(factor, m), sign) for factor, sign in ends for m in range(1, beta + 1)))
+
+
 def direct_effect(beta: int, contrast: int = 0, subset: EdgeSubset | None = None) -> Weight:
     """`subset` is for a design in which a unit's own ξ alone does not isolate its own treatment."""
     terms = [Product(Factor(contrast, 0.0), m, OTHERS, own=contrast) for m in range(beta)]

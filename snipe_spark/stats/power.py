@@ -31,12 +31,16 @@ def design_variances(
     return max(0.0, float(residual @ true @ residual)), max(0.0, float(residual @ scored @ residual))
 
 
-def detectable_effect(error: float, reported_error: float, confidence: float, power: float) -> float:
-    return critical_value(confidence) * reported_error + float(ndtri(power)) * error
+def detectable_effect(
+    error: float, reported_error: float, confidence: float, power: float, df: float | None = None
+) -> float:
+    return critical_value(confidence, df) * reported_error + float(ndtri(power)) * error
 
 
-def power_at(effect: float, error: float, reported_error: float, confidence: float) -> float:
-    margin = critical_value(confidence) * reported_error
+def power_at(
+    effect: float, error: float, reported_error: float, confidence: float, df: float | None = None
+) -> float:
+    margin = critical_value(confidence, df) * reported_error
     return float(ndtr((abs(effect) - margin) / error) + ndtr((-abs(effect) - margin) / error))
 
 

@@ -64,6 +64,15 @@ def products_of_rows(indptr: Array, x: Array, beta: int) -> list[Array]:
     return products
 
 
+def products_of_few(factors: Array, beta: int) -> list[Value]:
+    """e_0..e_β over the first axis, which is short."""
+    products: list[Value] = [1.0]
+    for x in factors:
+        raised = [x, *(x * each for each in products[1:beta])]
+        products = [1.0, *map(np.add, products[1:], raised), *raised[len(products) - 1 :]]
+    return products + [0.0] * (beta + 1 - len(products))
+
+
 def without(products: Sequence[Value], x: Value) -> list[Value]:
     """The products of a neighbourhood after one source, whose factor is `x`, has left it."""
     remaining = [products[0]]

@@ -216,7 +216,7 @@ def test_looks_widen_the_intervals_and_the_report_goes_day_by_day(shop, tmp_path
             experiment.tte(confidence=1 - 0.05 / 14),
             experiment.report(tmp_path / "report.html", looks=14),
         )
-        days = experiment._by_day(experiment._chosen(None, None, {"looks": 14}))
+        days = experiment._prepared.by_day(experiment._chosen(None, None, {"looks": 14}))
     assert (often.ci_lower, often.rows[2].ci_upper) == pytest.approx((once.ci_lower, once.rows[2].ci_upper))
     assert often.p_value == pytest.approx(min(1, 14 * once.p_value))
     assert often.settings["confidence"] == 0.95

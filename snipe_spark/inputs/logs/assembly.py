@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.errors import InputError, option
+from snipe_spark.core.findings import Finding
 from snipe_spark.core.summary import Summary, distinct
 from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.engines.partitioning import positions_among, split_by_value
@@ -21,9 +22,12 @@ from snipe_spark.formats.values import flags, ids, integer_labels, labels
 from snipe_spark.inputs.clock import Window
 from snipe_spark.inputs.edges import Edges
 from snipe_spark.inputs.faults import Fault, Refuser, tally
-from snipe_spark.inputs.logs.events import COUNT, Events, Span, by_id
-from snipe_spark.inputs.logs.exposures import ExposureFacts, Exposures, one_experiment
+from snipe_spark.inputs.logs.events import Events
+from snipe_spark.inputs.logs.exposures import ExposureFacts, Exposures
 from snipe_spark.inputs.logs.keys import key_of
+from snipe_spark.inputs.logs.matching import ID_MAP, NAME, Overlap
+from snipe_spark.inputs.logs.sums import COUNT, Span, by_id, spans_of, summed
+from snipe_spark.inputs.logs.timing import ExposureLog
 from snipe_spark.inputs.mismatches import Span as IdSpan
 from snipe_spark.inputs.mismatches import cause_of
 from snipe_spark.options.definitions import Options
@@ -31,45 +35,6 @@ from snipe_spark.options.definitions import Options
 log = logging.getLogger(__name__)
 _MANY = 0.05  # of a log's rows
 Part = tuple[str, pa.Table]  # what it is of, and rows with an `id`
-
-
-def refuse_odd_tables(given: Collection[str], options: Options) -> None:
-    two_sided = "sources" in given or options.two_sided
-    rules = {
-        "--events needs at least one --metric, as in --metric orders=count": "events" in given
-        and not options.metrics,
-        "--metric is made from events: name their table with --events": options.metrics
-        and "events" not in given,
-        "--exposures takes the place of --sources where the assigned are the measured, and does not go "
-        "with a two-sided graph": "exposures" in given and two_sided,
-        "--stage needs a row for each unit and stage, so it does not go with --exposures or --events. Cut "
-        "one stage out with --start and --end": options.stage
-        and not {"exposures", "events"}.isdisjoint(given),
-        "--events does not say who was treated. Give --exposures, or --units with their treatments": "events"
-        in given
-        and {"exposures", "units"}.isdisjoint(given),
-        "--exposures has no outcomes. Give everybody's in --units, or their --events": "exposures" in given
-        and {"events", "units"}.isdisjoint(given),
-    }
-    for message, broken in rules.items():
-        if broken:
-            raise InputError(message + ".")
-
-
-def idle_options(given: Collection[str], options: Options) -> list[str]:
-    logged = not {"exposures", "events"}.isdisjoint(given)
-    idle = {
-        "--mixed": options.mixed != "error" and "exposures" not in given,
-        "--only": options.only and "exposures" not in given,
-        "--time": options.time != "time" and not logged,
-        "--start": options.start and not (logged or options.edge_time),
-        "--end": options.end and not logged,
-    }
-    return [
-        f"{flag} changes no estimate here: it belongs to a log of exposures or events."
-        for flag in idle
-        if idle[flag]
-    ]
 
 
 @dataclass(frozen=True)
@@ -87,6 +52,7 @@ class _Facts(Summary):
     exposures: ExposureFacts | None
     strangers: dict[str, _Strangers]
     words: Fault | None  # ids that are no integers, where no table of units vouches for them
+    overlap: Overlap | None
 
 
 class _Column(NamedTuple):
@@ -97,56 +63,70 @@ class _Column(NamedTuple):
     mark: str | None = "point"
 
 
-class Logs:
-    def __init__(
-        self,
-        engine: Engine,
-        options: Options,
-        edges: Edges,
-        tables: Mapping[str, Table],
-        design: Collection[str],
-        also: Table | None = None,
-    ):
-        """`design` names the columns, beside the treatment, that say how a user was assigned.
+class Side(NamedTuple):
+    """What is known of one set of people."""
 
-        Without units, the ids of the table `also` are among everybody too.
-        """
-        if options.only and "exposures" in tables:
-            tables = {**tables, "exposures": one_experiment(tables["exposures"], options.only)}
-        self._also = also and also.rows.select({"id": also.variable(options.id, "id").key})
+    label: str  # "units", or in a two-sided graph "sources"
+    units: Table | None
+    exposures: ExposureLog | None
+    events: Events | None
+    edges: Edges | None  # without units, the ids at its `ends` are among everybody
+    ends: Sequence[str] = ("src", "dst")
+    also: Table | None = None  # and so are those of this table
+    all_events: bool = False  # and those of the events
+
+
+class Logs:
+    def __init__(self, engine: Engine, options: Options, side: Side, design: Collection[str]):
+        """`design` names the columns, beside the treatment, that say how a user was assigned."""
         self._engine = engine
         self._options = options
-        self._edges = edges
-        self._tables = tables
+        self._side = side
         self._design = [options.treatment, *design]
-        window = Window.of(options)
-        self.events = Events.of(tables["events"], options, window) if "events" in tables else None
+        tables = {"units": side.units, "exposures": side.exposures and side.exposures.table}
+        self._tables = {label: table for label, table in tables.items() if table}
         self._exposures = (
-            Exposures.of(tables["exposures"], options, window, design) if "exposures" in tables else None
+            Exposures.of(side.exposures, options, Window.of(options), design) if side.exposures else None
         )
-        named = [table.variable(options.id, "id") for table in filter(None, [*tables.values(), also])]
-        self._key = key_of(*named, *(() if "units" in tables else edges.ends))
-        if "units" not in tables:
-            edges.check()
+        self._edges = None if side.units else side.edges
+        named = [
+            table.variable(options.id, "id") for table in filter(None, [*self._tables.values(), side.also])
+        ]
+        named += [side.events.reader.id] if side.events else []
+        self._key = key_of(*named, *(self._edges.ends if self._edges else ()))
+        if self._edges:
+            self._edges.check()
 
     def units(self, daily: Sequence[str] = ()) -> Table:
         """With a column for each day of the metrics that are `daily`."""
         log.info("Joining the logs")
-        spans, priors = self.events.spans(daily) if self.events else ([], {})
+        events = self._side.events
+        spans, priors = spans_of(events, daily) if events else ([], {})
         columns = self._columns(spans)
-        parts = self._parts(spans)
+        parts = self._parts()
+        findings = [each for table in self._tables.values() for each in table.findings]
+        remarks = [each for table in self._tables.values() for each in table.remarks]
+        if events:
+            parts["events"], events, read = summed(self._engine, events, self._key, spans)
+            found, said = events.judged(read)
+            findings += found
+            remarks += said
         joined = self._joined(columns, spans, parts).pin(afresh=True)
         facts = joined.reduce(lambda item: item[1])
         if not (facts and facts.units):
             raise InputError("The units table has no rows.")
         table = Table(
-            "units",
+            self._side.label,
             [each.name for each in columns],
             [each.kind for each in columns],
             joined.map(lambda item: item[0]),
             facts.units,
             [each.mark for each in columns],
-            [note for each in self._tables.values() for note in each.notes],
+            [
+                note
+                for each in (*self._tables.values(), *([events.table] if events else []))
+                for note in each.notes
+            ],
             value_labels={
                 name: found for each in self._tables.values() for name, found in each.value_labels.items()
             },
@@ -158,11 +138,14 @@ class Logs:
             ],
             logged=self._exposures is not None,
             priors=priors,
+            remarks=remarks,
+            findings=findings,
         )
         table.peek = partial(self._peek, table, columns)
         if self._exposures and facts.exposures:
-            warnings, table.remarks = self._exposures.judge(facts.exposures, self._options)
-            table.notes += warnings
+            found, said = self._exposures.judge(facts.exposures, self._options)
+            findings += found
+            remarks += said
         if facts.words and facts.words.count < _MANY * facts.units:
             table.notes.append(
                 f"{facts.words.count:,} of the {facts.units:,} ids in the edges and the exposures are not "
@@ -171,6 +154,8 @@ class Logs:
             )
         for label, strangers in facts.strangers.items():
             self._judge(table, label, strangers)
+        if facts.overlap and not any(each.name == NAME for each in table.findings):
+            table.findings = [*table.findings, facts.overlap.judged(self._everybody(table))]
         return table
 
     def _columns(self, spans: Sequence[Span]) -> list[_Column]:
@@ -199,9 +184,12 @@ class Logs:
             found.append(_Column(span.name, "events", f"s{k}", pa.float64()))
         return found
 
-    def _parts(
-        self, spans: Sequence[Span], given: Mapping[str, Dataset[pa.Table]] = {}
-    ) -> dict[str, Dataset[pa.Table]]:
+    def _everybody(self, table: Table) -> Dataset[pa.Table]:
+        identity = table.variable(self._options.id, "id").key
+        key = self._key
+        return table.rows.map(lambda rows: pa.table({"id": ids(rows[identity], key)}))
+
+    def _parts(self, given: Mapping[str, Dataset[pa.Table]] = {}) -> dict[str, Dataset[pa.Table]]:
         key = self._key
         parts = {}
         rows = {label: given.get(label, table.rows) for label, table in self._tables.items()}
@@ -209,25 +197,23 @@ class Logs:
             parts["units"] = rows["units"].map(
                 partial(_with_id, self._tables["units"].variable(self._options.id, "id").key, key)
             )
-        else:
-            parts["ids"] = self._edges.keyed(key).map(_ends)
-            if self._also:
-                parts["also"] = self._also.map(
-                    lambda rows: pa.table({"id": ids(rows["id"], key).drop_null().unique()})
-                )
+        if self._edges:
+            parts["edges"] = self._edges.keyed(key).map(partial(_ends, self._side.ends))
+        if (also := self._side.also) and "units" not in rows:
+            named = also.rows.select({"id": also.variable(self._options.id, "id").key})
+            parts["also"] = named.map(
+                lambda rows: pa.table({"id": ids(rows["id"], key).drop_null().unique()})
+            )
         if self._exposures:
             parts["exposures"] = self._exposures.keyed(rows["exposures"], key)
-        if self.events and spans:
-            parts["events"] = self.events.summed(self._engine, key, spans)
         return parts
 
     def _joined(
         self, columns: Sequence[_Column], spans: Sequence[Span], parts: Mapping[str, Dataset[pa.Table]]
     ) -> Dataset[tuple[pa.Table, _Facts]]:
-        sizes = [table.size for label, table in self._tables.items() if label != "events"]
-        count = self._engine.block_count(
-            self._edges.size + sum(sizes), max(sizes, default=self._edges.size // 10) * len(columns)
-        )
+        sizes = [table.size for table in self._tables.values()]
+        edges = self._side.edges.size if self._side.edges else 0
+        count = self._engine.block_count(edges + sum(sizes), max(sizes, default=edges // 10) * len(columns))
         sent = [rows.flat_map(partial(_sent, label, count)) for label, rows in parts.items()]
         join = partial(
             _join,
@@ -235,6 +221,8 @@ class Logs:
             columns,
             [f"s{k}" for k, x in enumerate(spans) if x.metric.kind == "any"],
             self._key,
+            [] if self._side.units else ["edges", "also", "exposures", *["events"] * self._side.all_events],
+            self._options.checks and len({*parts} - {"units", "also"}) > 1,
         )
         return self._engine.shuffle(sent, count).map(join)
 
@@ -253,26 +241,19 @@ class Logs:
             x._replace(kind=(x.kind or pa.string()) if k in wanted and x.part != "events" else None)
             for k, x in enumerate(columns)
         ]
-        return self._joined(chosen, [], self._parts([], given)).map(lambda item: item[0])
+        return self._joined(chosen, [], self._parts(given)).map(lambda item: item[0])
 
     def _judge(self, table: Table, label: str, found: _Strangers) -> None:
         if not found.fault:
             return
-        identity = table.variable(self._options.id, "id").key
-        key = self._key
-        cause = cause_of(
-            found.sample,
-            IdSpan(),
-            table.rows.map(lambda rows: pa.table({"id": ids(rows[identity], key)})),
-            table,
-        )
+        cause = cause_of(found.sample, IdSpan(), self._everybody(table), table)
         cause = cause and cause.replace("the edges", f"the {label}")
         noun = "events" if label == "events" else "exposed users"
         known = "the units" if "units" in self._tables else "the edges or the exposures"
         if self._options.unknown_ids == "error" or found.fault.count == found.rows:
             remedy = (
                 "Add those users to --units. Or, if they are outside the population that the launch is "
-                f"for, use {option('unknown_ids', 'ignore')}."
+                f"for, use {option('unknown_ids', 'ignore')}. {ID_MAP}"
             )
             raise Refuser(found.rows, noun).error(
                 found.fault, f'an id in column "{self._options.id}" that is not in {known}', cause or remedy
@@ -284,7 +265,8 @@ class Logs:
         if cause or (
             found.fault.count > _MANY * found.rows and (label != "events" or "units" in self._tables)
         ):
-            table.notes.append(f"{said} {cause or 'If the launch is for them too, add them to --units.'}")
+            remedy = cause or f"If the launch is for them too, add them to --units. {ID_MAP}"
+            table.findings = [*table.findings, Finding(NAME, "warn", f"{said} {remedy}")]
         else:
             table.remarks = [*table.remarks, said]
 
@@ -294,10 +276,9 @@ def _with_id(column: str, key: pa.DataType, rows: pa.Table) -> pa.Table:
     return rows.append_column("id", pc.fill_null(ids(rows[column], key), -1 if key == pa.int64() else ""))
 
 
-def _ends(edges: pa.Table) -> pa.Table:
-    return pa.table(
-        {"id": pa.chunked_array([*edges["src"].chunks, *edges["dst"].chunks], edges["src"].type).unique()}
-    )
+def _ends(ends: Sequence[str], edges: pa.Table) -> pa.Table:
+    named = pa.chunked_array([chunk for end in ends for chunk in edges[end].chunks], edges["src"].type)
+    return pa.table({"id": named.unique()})
 
 
 def _sent(label: str, count: int, rows: pa.Table) -> Iterator[tuple[int, Part]]:
@@ -309,8 +290,11 @@ def _join(
     columns: Sequence[_Column],
     flagged: Collection[str],
     key: pa.DataType,
+    everybody: Sequence[str],
+    compares: bool,
     group: tuple[int, list[Part]],
 ) -> tuple[pa.Table, _Facts]:
+    """Without units, `everybody` names the parts whose ids stand for them."""
     given = {label: [rows for of, rows in group[1] if of == label] for label, _ in group[1]}
     parts = {
         label: (by_id if label == "events" else pa.concat_tables)(tables) for label, tables in given.items()
@@ -318,18 +302,16 @@ def _join(
     exposed = None
     if exposures and "exposures" in parts:
         parts["exposures"], exposed = exposures.firsts(parts["exposures"])
-    if any(each.part == "ids" for each in columns) or "ids" in parts:
-        named = [
-            chunk
-            for label in ("ids", "also", "exposures")
-            if label in parts
-            for chunk in parts[label]["id"].chunks
-        ]
+    if everybody:
+        named = [chunk for label in everybody if label in parts for chunk in parts[label]["id"].chunks]
         parts["ids"] = pa.table({"id": pa.chunked_array(named, key).unique()})
     units = next(
         (parts[label]["id"] for label in ("units", "ids") if label in parts), pa.chunked_array([], key)
     )
     strangers = {}
+    named_by = {}
+    if compares and "edges" in parts:
+        named_by["edges"] = flags(pc.is_valid(positions_among(units, parts["edges"]["id"])))
     for label in sorted({"exposures", "events"} & parts.keys(), reverse=True):
         rows = parts[label]
         weight = np.asarray(rows[COUNT]) if label == "events" else np.ones(len(rows), dtype=int)
@@ -341,6 +323,7 @@ def _join(
             int(weight.sum()), fault, tuple(sample.take(pc.sort_indices(sample)[:200]).to_pylist())
         )
         parts[label] = rows.take(positions_among(units, rows["id"]))
+        named_by[label] = flags(pc.is_valid(parts[label]["id"]))
     found = {}
     for index, (_, part, name, kind, _) in enumerate(columns):
         if kind is not None:
@@ -350,4 +333,6 @@ def _join(
                 column = pc.fill_null(pc.sign(column) if name in flagged else column, 0.0)
             found[f"c{index}"] = column.cast(kind)
     words = tally(~integer_labels(units), {"id": units}) if "ids" in parts and key == pa.string() else None
-    return pa.table(found), _Facts(len(units), exposed, strangers, words)
+    return pa.table(found), _Facts(
+        len(units), exposed, strangers, words, Overlap.of(units, named_by) if compares else None
+    )

@@ -1,48 +1,167 @@
-"""Sums of each user's events over spans of time. They are added up where they are read."""
+"""A log of events: each one's time and its value for each metric, and what is wrong with them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError, option
+from snipe_spark.core.findings import Finding
 from snipe_spark.core.limits import MAX_MAGNITUDE
-from snipe_spark.core.summary import Summary, keyed, merge
-from snipe_spark.engines.base import Dataset, Engine
+from snipe_spark.core.summary import Summary
 from snipe_spark.formats.table import Table, Variable
-from snipe_spark.formats.values import ids, numbers, without_codes
-from snipe_spark.inputs.clock import DAY, NEVER, Clock, TimeFacts, Window, spelled
+from snipe_spark.formats.values import labels, numbers, without_codes
+from snipe_spark.inputs.clock import DAY, FOREVER, NEVER, Clock, TimeFacts, Window, spelled
+from snipe_spark.inputs.currencies import Currencies
 from snipe_spark.inputs.faults import NOT_A_NUMBER, Fault, Refuser, tally
+from snipe_spark.inputs.filters import Filter
+from snipe_spark.inputs.logs.days import MOST_DAYS, judged_days
 from snipe_spark.inputs.logs.keys import IdFaults
+from snipe_spark.inputs.logs.repeats import Sampled, judged_repeats, suspicion
 from snipe_spark.options.definitions import Options
 from snipe_spark.options.metrics import EventMetric
 
-COUNT = "events"  # the column that counts those in the window
-_MOST_DAYS = 31
-_FOREVER = -int(NEVER + 1)
-
-
-class Span(NamedTuple):
-    """A metric over some time, and its column among the units."""
-
-    name: str
-    metric: EventMetric
-    start: int = int(NEVER)
-    end: int = _FOREVER
+_CURRENCY = re.compile(r"(^|[\W_])(currency|ccy)([\W_]?(code|id|iso))?$", re.IGNORECASE)
+_MONEY = re.compile(r"amount|price|revenue|value|spend|total|cost|gmv|sales|fee|paid", re.IGNORECASE)
+_CONVERTED = re.compile(r"usd|eur|gbp|jpy|base|converted|normali[sz]ed", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class _Facts(Summary):
+class _ValueFacts(Summary):
+    """Of the events that one metric counts."""
+
+    matching: int
+    days: Array | None
+    absent: Fault | None = None
+    bad: Fault | None = None
+    currencies: Currencies | None = None
+
+
+@dataclass(frozen=True)
+class EventFacts(Summary):
     rows: int
     within: int
     ids: IdFaults
     times: TimeFacts | None
-    values: dict[tuple[str, bool], Fault | None] = keyed()  # by column: those that are absent, or else bad
+    values: dict[str, _ValueFacts]  # by metric
+    sample: Sampled | None
+
+
+class Batch(NamedTuple):
+    rows: pa.Table
+    times: Array
+    within: Array  # the window
+    values: Mapping[str, Array | None]  # by metric; None for 1 on every row
+
+
+class _Source(NamedTuple):
+    """Where one metric's values come from."""
+
+    column: Variable | None
+    where: Filter
+
+
+@dataclass(frozen=True)
+class EventReader:
+    """It can be sent to a worker."""
+
+    id: Variable
+    clock: Clock | None
+    sources: Mapping[str, _Source]
+    codes: Sequence[str]
+    start: int
+    end: int
+    samples: bool
+
+    @property
+    def before(self) -> int:
+        """Where the span before the test begins, which is as long as the window."""
+        return self.start if self.start == NEVER else 2 * self.start - self.end
+
+    def times(self, rows: pa.Table) -> tuple[Array, TimeFacts | None]:
+        return (
+            self.clock.read(rows[self.clock.variable.key])
+            if self.clock
+            else (np.zeros(len(rows), np.int64), None)
+        )
+
+    def read(self, rows: pa.Table, earlier: bool = False) -> tuple[Batch, EventFacts]:
+        """Those of the window and the span before it; with `earlier`, also all from before that."""
+        total = len(rows)
+        times, clock = self.times(rows)
+        first = int(NEVER) + 1 if earlier else self.before
+        if clock and (clock.first < first or clock.last >= self.end):
+            used = (times >= first) & (times < self.end)
+            rows = rows.filter(used)
+            times = times[used]
+        within = times >= self.start
+        day = self._day(times)
+        every_day = _by_day(day, None)
+        values = dict[str, "Array | None"]()
+        found = {}
+        for name, (column, where) in self.sources.items():
+            counted = where.holds(rows) if where.conditions else None
+            values[name] = None if counted is None else counted.astype(float)
+            found[name] = (
+                _ValueFacts(len(rows), every_day)
+                if counted is None
+                else _ValueFacts(int(counted.sum()), _by_day(day, counted))
+            )
+            if column:
+                checked = times >= self.before if earlier else np.True_
+                values[name], found[name] = self._amounts(rows, column, counted, checked, found[name])
+        sample = Sampled.of(rows, rows[self.id.key], times) if self.samples else None
+        facts = EventFacts(
+            total, int(np.count_nonzero(within)), IdFaults.of(rows, self.id), clock, found, sample
+        )
+        return Batch(rows, times, within, values), facts
+
+    def _day(self, times: Array) -> tuple[Array, int] | None:
+        """Each event's whole day, from 1, and how many there are. Those outside them are at the two ends."""
+        half = (self.end - self.start) // DAY
+        if not 0 < 2 * half <= MOST_DAYS:
+            return None
+        day = times - (self.start - (half + 1) * DAY)
+        day //= DAY
+        return np.clip(day, 0, 2 * half + 1, out=day), 2 * half
+
+    def _amounts(
+        self,
+        rows: pa.Table,
+        variable: Variable,
+        counted: Array | None,
+        checked: Array | np.bool_,
+        facts: _ValueFacts,
+    ) -> tuple[Array, _ValueFacts]:
+        column = without_codes(rows[variable.key], self.codes)
+        found, bad = numbers(column, variable.decimal)
+        sound = np.abs(found) <= MAX_MAGNITUDE
+        facts = replace(
+            facts, currencies=Currencies.of(column if counted is None else column.filter(counted))
+        )
+        if not sound.all():
+            faulty = ~sound & checked & (True if counted is None else counted)
+            absent = np.isnan(found) & ~bad
+            shown = {"id": rows[self.id.key]}
+            facts = replace(
+                facts,
+                absent=tally(faulty & absent, shown),
+                bad=tally(faulty & ~absent, shown | {"with": column}),
+            )
+            found = np.where(sound, found, 0)
+        return found if counted is None else found * counted, facts
+
+
+def _by_day(day: tuple[Array, int] | None, counted: Array | None) -> Array | None:
+    return day and np.bincount(day[0] if counted is None else day[0][counted], minlength=day[1] + 2)[1:-1]
 
 
 @dataclass(frozen=True)
@@ -50,134 +169,127 @@ class Events:
     table: Table
     options: Options
     window: Window
-    id: Variable
-    clock: Clock | None
+    month_first: bool = False
 
-    @staticmethod
-    def of(table: Table, options: Options, window: Window) -> Events:
-        clock = Clock(table.variable(options.time, "time"), "events") if any(window) else None
-        return Events(table, options, window, table.variable(options.id, "id"), clock)
-
-    def spans(self, daily: Sequence[str] = ()) -> tuple[list[Span], dict[str, str]]:
-        """Each metric over the window and as long before it; and those that are `daily`, up to each day.
-
-        With them, each outcome's column from before the test.
-        """
+    @cached_property
+    def reader(self) -> EventReader:
+        table = self.table
+        options = self.options
         start, end = self.window
-        metrics = self.options.event_metrics
-        if not (start and self.clock):
-            return [Span(each.name, each, end=end.at if end else _FOREVER) for each in metrics], {}
-        if end:
-            stop = end.at
-        else:  # whole days, so that the span before is like it
-            last = self.clock.settled(self.table.rows, self.clock.variable.key, start)[1].last
-            stop = start.at + DAY * (max(last - start.at, 0) // DAY + 1)
-        spans = [Span(each.name, each, start.at, stop) for each in metrics]
-        spans += [Span(each.before, each, 2 * start.at - stop, start.at) for each in metrics]
-        priors = {each.name: each.before for each in metrics}
-        step = DAY * -((start.at - stop) // (DAY * _MOST_DAYS))
-        for each in (each for each in metrics if each.name in daily):
-            ends = [*range(start.at + step, stop, max(step, 1)), stop]
-            spans += [
-                Span(
-                    f"{each.name} to {'day ' + str(k) if start.facts.counted else spelled(at)}",
-                    each,
-                    start.at,
-                    at,
-                )
-                for k, at in enumerate(ends, 1)
-            ]
-        return spans, priors
+        clock = (
+            Clock(table.variable(options.time, "time"), "events", self.month_first) if start or end else None
+        )
+        stop = end.at if end else FOREVER
+        if clock and start and not end:  # whole days, so that the span before is like it
+            clock, times = clock.settled(table.rows, clock.variable.key, start)
+            stop = start.at + DAY * (max(times.last - start.at, 0) // DAY + 1)
+        return EventReader(
+            id=table.variable(options.id, "id"),
+            clock=clock,
+            sources={each.name: self._source(each) for each in options.event_metrics},
+            codes=options.missing_values,
+            start=start.at if start else int(NEVER),
+            end=stop,
+            samples=options.checks and not options.event_id,
+        )
 
-    def summed(self, engine: Engine, key: pa.DataType, spans: Sequence[Span]) -> Dataset[pa.Table]:
-        """Tables of `id`, the `COUNT` and a column s0, s1, ... for each span. An id may be in several."""
-        columns = {
-            x.metric.column: self.table.variable(x.metric.column, "metric") for x in spans if x.metric.column
-        }
-        adder = _Adder(self.id, self.clock, columns, key, spans, self.options.missing_values)
-        found = self.table.rows.in_runs(partial(adder.added, engine.budget.cells // 2)).pin()
-        facts = found.reduce(lambda item: item[1])
+    def _source(self, metric: EventMetric) -> _Source:
+        column = self.table.variable(metric.column, "metric") if metric.column else None
+        if column and pa.types.is_temporal(column.kind):
+            raise InputError(f"--metric {metric} would add up times. Sum a column of numbers, or use count.")
+        return _Source(column, Filter.of(self.table, metric.where, "metric"))
+
+    def again(self, facts: EventFacts | None) -> Events | None:
+        """Refuses what is wrong with single rows. Gives the events again if they must be read another way."""
         if not (facts and facts.rows):
             raise InputError("The events table has no rows.")
-        if (
-            self.clock
-            and facts.times
-            and (clock := self.clock.checked(facts.times, *self.window)) is not self.clock
-        ):
-            return replace(self, clock=clock).summed(engine, key, spans)
+        clock = self.reader.clock
+        if clock and facts.times and clock.checked(facts.times, *self.window) is not clock:
+            return replace(self, month_first=True)
         refuse = Refuser(facts.rows, "events")
-        facts.ids.refuse(self.id, refuse)
-        for (name, absent), fault in facts.values.items():
-            if not absent:
-                refuse(fault, f'something other than a finite number in column "{name}"', NOT_A_NUMBER)
-            elif self.options.missing_outcome != "zero":
+        facts.ids.refuse(self.reader.id, refuse)
+        for name, found in facts.values.items():
+            if column := self.reader.sources[name].column:
+                (found.currencies or Currencies()).refuse_several(column.name)
                 refuse(
-                    fault,
-                    f'no value in column "{name}"',
-                    f"Use {option('missing_outcome', 'zero')} if such an event adds nothing.",
+                    found.bad, f'something other than a finite number in column "{column.name}"', NOT_A_NUMBER
                 )
+                if self.options.missing_outcome != "zero":
+                    remedy = f"Use {option('missing_outcome', 'zero')} if such an event adds nothing."
+                    refuse(found.absent, f'no value in column "{column.name}"', remedy)
         if not facts.within and facts.times:
             raise InputError(
                 f"None of the {facts.rows:,} events is within "
                 f"{' and '.join(x.flag for x in self.window if x)}. The last is at "
                 f"{spelled(facts.times.last)}."
             )
-        return found.map(lambda item: item[0])
+        for name, found in facts.values.items():
+            if not found.matching:
+                raise InputError(f"No event has {self.reader.sources[name].where}. Correct --metric {name}.")
+        return None
 
-
-@dataclass(frozen=True)
-class _Adder:
-    id: Variable
-    clock: Clock | None
-    columns: dict[str, Variable]
-    key: pa.DataType
-    spans: Sequence[Span]
-    codes: Sequence[str]
-
-    def added(self, cells: int, tables: Iterator[pa.Table]) -> Iterator[tuple[pa.Table, _Facts | None]]:
-        """Holds no more than about twice so many `cells`."""
-        held = list[pa.Table]()
-        facts = None
-        for rows in tables:
-            for start in range(0, max(len(rows), 1), most := max(cells // (len(self.spans) + 2), 1)):
-                part, found = self._terms(rows[start : start + most])
-                held = [*held, part]
-                facts = merge(facts, found)
-                if sum(map(len, held)) > 2 * most and len((held := [by_id(held)])[0]) > most:
-                    yield held.pop(), None
-        if facts:
-            yield by_id([*held, part[:0]]), facts
-
-    def _terms(self, rows: pa.Table) -> tuple[pa.Table, _Facts]:
-        times, clock = (
-            self.clock.read(rows[self.clock.variable.key]) if self.clock else (np.zeros(len(rows)), None)
-        )
-        used = (times >= min(x.start for x in self.spans)) & (times < max(x.end for x in self.spans))
-        total = len(rows)
-        rows, times = (rows, times) if used.all() else (rows.filter(used), times[used])
-        values = {}
-        faults = {}
-        for name, variable in self.columns.items():
-            column = without_codes(rows[variable.key], self.codes)
-            found, bad = numbers(column, variable.decimal)
-            shown = {"id": rows[self.id.key], "with": column}
-            faults[name, False] = tally(bad | (np.abs(found) > MAX_MAGNITUDE), shown)
-            faults[name, True] = tally(np.isnan(found) & ~bad, {"id": rows[self.id.key]})
-            values[name] = np.where(np.isfinite(found), found, 0)
-        inside = {(x.start, x.end): (times >= x.start) & (times < x.end) for x in self.spans}
-        terms = {
-            f"s{k}": inside[x.start, x.end] * values.get(x.metric.column or "", 1.0)
-            for k, x in enumerate(self.spans)
+    def judged(self, facts: EventFacts) -> tuple[list[Finding], list[str]]:
+        """What their checks find, and notes."""
+        if not self.options.checks:
+            return [], []
+        findings = list(self._currencies())
+        notes = list[str]()
+        days = {
+            f"events with {where}"
+            if (where := self.reader.sources[name].where).conditions
+            else "events": x.days
+            for name, x in facts.values.items()
+            if x.days is not None
         }
-        within = inside[self.spans[0].start, self.spans[0].end]
-        part = pa.table({"id": ids(rows[self.id.key], self.key), COUNT: within.astype(np.int64), **terms})
-        return part, _Facts(total, int(within.sum()), IdFaults.of(rows, self.id), clock, faults)
+        if days and facts.times:
+            finding, notes = judged_days(days, self.reader.start, facts.times)
+            findings.append(finding)
+        return [*findings, *([self._repeats(facts.sample)] if facts.sample else [])], notes
 
+    def _with(self, more: Collection[int]) -> Table:
+        """With these further columns, at the cost of reading it again."""
+        loaded = {index for index, kind in enumerate(self.table.kinds) if kind is not None}
+        peek = self.table.peek
+        return (
+            replace(self.table, rows=peek(loaded | {*more}))
+            if peek and not loaded.issuperset(more)
+            else self.table
+        )
 
-def by_id(parts: Sequence[pa.Table]) -> pa.Table:
-    """Their sums."""
-    rows = pa.concat_tables(parts)
-    names = rows.column_names[1:]
-    sums = rows.group_by("id", use_threads=False).aggregate([(name, "sum") for name in names])
-    sums = sums.combine_chunks()  # they are slices, each of which would pickle the whole
-    return sums.select(["id", *(f"{name}_sum" for name in names)]).rename_columns(rows.column_names)
+    def _repeats(self, sample: Sampled) -> Finding:
+        """Rows that agree in the columns that were read may still differ in the others."""
+        reader = self.reader
+        amounts = [each.column.key for each in reader.sources.values() if each.column]
+        if remedy := suspicion(sample, self.table, reader.id.key, amounts):
+            whole = self._with(range(len(self.table.names)))
+            sample = whole.rows.total(lambda rows: reader.read(rows)[1].sample) or sample
+            remedy = suspicion(sample, self.table, reader.id.key, amounts)
+        return judged_repeats(sample, remedy)
+
+    def _currencies(self) -> Iterator[Finding]:
+        """Of a column that names each amount's currency. The amounts may have been converted all the same."""
+        reader = self.reader
+        sums = {
+            name: column.name
+            for name, (column, _) in reader.sources.items()
+            if column and _MONEY.search(column.name) and not _CONVERTED.search(column.name)
+        }
+        for index in [k for k, name in enumerate(self.table.names) if sums and _CURRENCY.search(name)][:1]:
+
+            def codes(rows: pa.Table, key: str = f"c{index}") -> dict[tuple[str, str], int]:
+                batch = reader.read(rows)[0]
+                named = pc.utf8_upper(labels(batch.rows[key]))
+                used = {name: named.filter(np.asarray(batch.values[name]) != 0).drop_null() for name in sums}
+                return {(name, code): 1 for name in sums for code in used[name].unique()[:50].to_pylist()}
+
+            found = sorted(self._with([index]).rows.total(codes))
+            for name, column in sums.items():
+                if len(own := [code for of, code in found if of == name]) > 1:
+                    holder = self.table.names[index]
+                    message = (
+                        f'The amounts in column "{column}" are in {len(own)} currencies, by column '
+                        f'"{holder}" '
+                        f"({', '.join(own[:5])}), and were added up. Convert them, in a column such as "
+                        f'"{column}_usd", or end --metric {name} with `where {holder}={own[0]}`.'
+                    )
+                    yield Finding("currencies", "warn", message)

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError, option
+from snipe_spark.core.findings import Finding
 from snipe_spark.core.summary import Summary, keyed, summed
 from snipe_spark.engines.base import Dataset
-from snipe_spark.formats.table import Table, Variable, positions
+from snipe_spark.formats.table import Variable, positions
 from snipe_spark.formats.values import ids, labels
-from snipe_spark.inputs.clock import Clock, Window
+from snipe_spark.inputs.clock import Window
 from snipe_spark.inputs.faults import Fault, Refuser, tally
 from snipe_spark.inputs.logs.keys import IdFaults
+from snipe_spark.inputs.logs.timing import ExposureLog, Timed
+from snipe_spark.inputs.logs.variants import Course, stray_labels
 from snipe_spark.inputs.treatments import Treatment, Treatments
 from snipe_spark.options.definitions import Options
 
@@ -33,7 +35,7 @@ class _RowFacts(Summary):
 @dataclass(frozen=True)
 class ExposureFacts(Summary):
     users: int = summed(0)
-    early: int = summed(0)  # first seen before the start
+    course: Course | None = None
     mixed: Fault | None = None
     tied: dict[str, Fault | None] = keyed()  # by column: users with two values at their first time
 
@@ -45,12 +47,14 @@ class Exposures:
     id: Variable
     treatment: Treatment
     design: list[Variable]  # the other columns that say how a user was assigned
-    clock: Clock | None
+    timed: Timed | None
     window: Window
+    labels: Sequence[str]
 
     @staticmethod
-    def of(table: Table, options: Options, window: Window, design: Collection[str]) -> Exposures:
+    def of(log: ExposureLog, options: Options, window: Window, design: Collection[str]) -> Exposures:
         """Refuses what is wrong with single rows."""
+        table = log.table
         identity = table.variable(options.id, "id")
         treatment = replace(Treatment.of(table, options), optional=False)
         found = table.rows.reduce(partial(_inspect, identity, treatment))
@@ -64,23 +68,18 @@ class Exposures:
         )
         treatment.refuse_values(found.treatments, refuse)
         treatment.refuse_arms(found.treatments, found.rows, "exposures")
-        clock = None
-        if positions(table.names, options.time) or options.mixed == "first":
-            clock = Clock(variable := table.variable(options.time, "time"), "exposures")
-            clock = clock.settled(table.rows, variable.key, *window)[0]
         columns = [table.variable(name, "exposures") for name in design if positions(table.names, name)]
-        return Exposures(identity, treatment, columns, clock, window)
+        return Exposures(identity, treatment, columns, log.timed, window, list(found.treatments.labels))
 
     def keyed(self, rows: Dataset[pa.Table], key: pa.DataType) -> Dataset[pa.Table]:
         """Those from before the end, with `id` and the time `at`."""
         return rows.map(partial(self._keyed, key))
 
     def _keyed(self, key: pa.DataType, rows: pa.Table) -> pa.Table:
-        at = (
-            self.clock.read(rows[self.clock.variable.key])[0] if self.clock else np.zeros(len(rows), np.int64)
-        )
+        clock = self.timed and self.timed.clock
+        at = clock.read(rows[clock.variable.key])[0] if clock else np.zeros(len(rows), np.int64)
         rows = rows.append_column("id", ids(rows[self.id.key], key)).append_column("at", pa.array(at))
-        return rows.filter(at < self.window.end.at) if self.clock and self.window.end else rows
+        return rows.filter(at < self.window.end.at) if clock and self.window.end else rows
 
     def firsts(self, rows: pa.Table) -> tuple[pa.Table, ExposureFacts]:
         """Of `keyed` rows that hold every row of each of their ids."""
@@ -100,58 +99,49 @@ class Exposures:
         values = {x.name: _numbered(labels(rows[x.key])) for x in self.design} | {
             self.treatment.variable.name: arm
         }
-        early = int((at[first] < self.window.start.at).sum()) if self.clock and self.window.start else 0
+        moved = order[(arm != arm[first][user])[order]]
+        moved = moved[np.flatnonzero(np.diff(user[moved], prepend=-1))]
+        course = self.timed and Course.of(at[first], arm[first], at[moved], arm[moved], self.window)
         tied = {name: differing(value, opening) for name, value in values.items()}
-        return firsts, ExposureFacts(len(first), early, differing(arm, True), tied)
+        return firsts, ExposureFacts(len(first), course, differing(arm, True), tied)
 
-    def judge(self, found: ExposureFacts, options: Options) -> tuple[list[str], list[str]]:
-        """Refuses users whose variant is in doubt. Gives warnings and notes."""
+    def judge(self, found: ExposureFacts, options: Options) -> tuple[list[Finding], list[str]]:
+        """Refuses users whose variant is in doubt. Gives what the checks find, and notes."""
         refuse = Refuser(found.users, "exposed users")
         name = self.treatment.variable.name
-        warnings = list[str]()
-        notes = list[str]()
         if not found.users:
             raise InputError(f"No exposure is from before {self.window.end and self.window.end.flag}.")
+        switching = found.course and self.timed and found.course.switching(self.window, self.timed.facts)
         if options.mixed == "error":
+            cause = f"{switching.message} Otherwise, " if switching and switching.status == "warn" else ""
             refuse(
                 found.mixed,
                 f'more than one variant in column "{name}"',
-                f"{option('mixed', 'first')} keeps each user in the variant that they saw first. Keep "
+                f"{cause}{option('mixed', 'first')} keeps each user in the variant that they saw first. Keep "
                 "those users: they are the heavy ones, so the result would be biased without them.",
             )
         for column, fault in found.tied.items():
-            when = "at their first time" if self.clock else "and no time to tell the first by"
+            when = "at their first time" if self.timed else "and no time to tell the first by"
             refuse(
                 fault,
                 f'two values in column "{column}" {when}',
                 "Give each exposure its exact time, in --time.",
             )
+        findings = [] if self.treatment.arms else list(stray_labels(self.labels, name))
+        notes = []
         if found.mixed:
             notes.append(
                 f"{found.mixed.count:,} of {found.users:,} users saw more than one variant, and count in "
                 "their first."
             )
-        if found.early and self.window.start:
-            (warnings if found.early > found.users / 100 else notes).append(
-                f"{found.early:,} of {found.users:,} users were exposed before {self.window.start.flag}, "
-                "so treatment may have moved what is taken as fixed before the test. Move --start to the "
-                "first exposure."
-            )
-        return warnings, notes
-
-
-def one_experiment(table: Table, only: str) -> Table:
-    name, _, value = only.partition("=")
-    key = table.variable(name, "only").key
-    wanted = labels(pa.chunked_array([[value]]))[0].as_py()
-
-    def kept(rows: pa.Table) -> pa.Table:
-        return rows.filter(pc.equal(labels(rows[key]), pa.scalar(wanted, pa.string())))
-
-    if not (rows := table.rows.map(kept).pin()).reduce(len):
-        raise InputError(f'No exposure has "{value}" in column "{name}".')
-    peek = table.peek
-    return replace(table, rows=rows, peek=peek and (lambda wanted: peek({*wanted, int(key[1:])}).map(kept)))
+        if found.course and self.timed and switching:
+            by_coins = not (options.cluster or options.strata or isinstance(options.p, str))
+            names = self.treatment.arms or ("control", "treatment")
+            findings += [switching, found.course.arrival(names, self.timed.facts, by_coins)]
+            if lateness := found.course.lateness(self.window):
+                findings += [lateness] * (lateness.status == "warn")
+                notes += [lateness.message] * (lateness.status == "pass")
+        return findings, notes
 
 
 def _inspect(identity: Variable, treatment: Treatment, rows: pa.Table) -> _RowFacts:

@@ -15,15 +15,20 @@ from snipe_spark.inputs.faults import ROUNDED_ID, Fault, Refuser, tally
 
 @dataclass(frozen=True)
 class IdFaults(Summary):
+    rows: int
     absent: Fault | None
     rounded: Fault | None
 
     @staticmethod
     def of(rows: pa.Table, variable: Variable) -> IdFaults:
         column = rows[variable.key]
-        text = column if is_int64(column.type) else labels(column)
-        other = next((key for key in rows.column_names if key != variable.key), variable.key)
+        if is_int64(column.type) and not column.null_count:
+            return IdFaults(len(rows), None, None)
+        text = labels(column)
+        others = (x.name for x in rows.schema if x.name != variable.key and not pa.types.is_nested(x.type))
+        other = next(others, variable.key)
         return IdFaults(
+            len(rows),
             tally(flags(pc.is_null(text)), {"the row with": rows[other]}),
             tally(inexact_ids(column, text), {"id": column}),
         )

@@ -1,0 +1,1 @@
+"""The source table of events that name their parties, which needs no graph."""

@@ -1,0 +1,89 @@
+"""The questions of an analysis by parties: the usual estimands, and a part of the total for each role."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pyarrow as pa
+
+from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.columns import Columns
+from snipe_spark.analysis.hypotheses import Hypothesis
+from snipe_spark.analysis.parties.passes import Passes
+from snipe_spark.analysis.parties.scores import role_subset
+from snipe_spark.analysis.questions import Estimator, Question
+from snipe_spark.analysis.study import Study
+from snipe_spark.analysis.targets import Quotient, Sum, Target
+from snipe_spark.engines.base import Engine, rows_of
+from snipe_spark.formats.table import Variable
+from snipe_spark.inputs.logs.events import Events
+from snipe_spark.inputs.measures import Outcome, read_measures
+from snipe_spark.network.blocks import GraphFacts, Network
+from snipe_spark.network.population import Population
+from snipe_spark.options.definitions import Options
+from snipe_spark.stats.estimands import total_effect
+
+NAME = "snipe-parties"
+TOGETHER = "together"
+ASSUMES = (
+    "This assumes that an event depends on its own parties' treatments alone: third parties are left out, "
+    "and displacement of other events would look like a gain."
+)
+
+
+def party_study(engine: Engine, people: Population, options: Options) -> Study:
+    """It has no edges, and its outcomes are no columns of the units."""
+    rows = people.units.map(rows_of)
+    measures = read_measures(
+        people.table, rows, replace(options, outcome=(), denominator=None, missing_outcome="zero")
+    )
+    names = dict.fromkeys([*options.outcome, *filter(None, [options.denominator])])
+    outcomes = [Outcome(Variable(name, name, pa.float64(), None), 0, 0, 0, 0, False) for name in names]
+    facts = GraphFacts(
+        units=people.load.rows, edges=len(options.parties) * people.load.rows + people.load.rows
+    )
+    network = Network(engine, people, engine.dataset([]), False, facts, people.notes, people.table.remarks)
+    return Study(network, Columns(replace(measures, outcomes=outcomes), 1.0, people.design), options)
+
+
+@dataclass(frozen=True)
+class PartyQuestion(Question):
+    @property
+    def has_direct(self) -> bool:
+        return True
+
+    def direct(self) -> Sum:
+        """The `--id` role's part, which is the ordinary readout."""
+        return self._role(0)
+
+    def _role(self, role: int) -> Sum:
+        return self.mean(self.comparison.effect(partial(total_effect, 1, subset=role_subset(role))))
+
+    def roles(self) -> list[Target]:
+        """They add up to the total."""
+        options = self.study.options
+        label = self.label("role")
+        names = enumerate([options.id, *options.parties])
+        found = [self.target(label._replace(role=name), Quotient(self._role(role))) for role, name in names]
+        if self.beta > 1:
+            joint = self.mean(self.comparison.effect(partial(total_effect, self.beta, above=1)))
+            together = self.target(label._replace(role=TOGETHER), Quotient(joint))
+            found.append(
+                replace(together, if_constant="the roles already hold it, as with two arms at p = 0.5")
+            )
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Parties(Estimator):
+    def ask(self, hypothesis: Hypothesis, beta: int | None = None) -> PartyQuestion:
+        return PartyQuestion(self, hypothesis, beta or self.study.options.beta)
+
+
+class PartyAgenda(Agenda):
+    def __init__(self, study: Study, events: Events, deep: bool = False):
+        super().__init__(study, deep=deep)
+        self.passes = Passes(study, events)
+        self.parties = self.sharp = Parties(study, NAME, study.options.adjust, assumes=ASSUMES)
+        self.estimators = self.linear = [self.parties]

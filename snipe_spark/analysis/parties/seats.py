@@ -1,0 +1,102 @@
+"""Who takes part in each event. Events with about as many parties make one rectangle: seats × events."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from snipe_spark.core.arrays import Array
+from snipe_spark.engines.partitioning import Positions
+from snipe_spark.formats.table import Variable
+from snipe_spark.formats.values import flags, ids, labels
+from snipe_spark.inputs.lists import items_of
+
+_NARROW = 8  # seats, up to which each two are compared
+_MOST_SEATS = 4_000_000  # in one rectangle
+
+
+class Role(NamedTuple):
+    """The parties that one column names."""
+
+    given: pa.ChunkedArray
+    members: Array  # each one's row among everybody, or their number if it has none
+    counts: Array | None  # by event; None for one each
+
+    def strangers(self, nobody: int) -> Array:
+        """The places of the ids that are not among everybody. An empty cell is none."""
+        absent = np.flatnonzero(self.members == nobody)
+        return np.asarray(absent[flags(pc.is_valid(labels(self.given.take(absent))))])
+
+    def events(self, places: Array) -> Array:
+        return places if self.counts is None else np.searchsorted(np.cumsum(self.counts), places, "right")
+
+    def padded(self, events: Array, nobody: int) -> Array:
+        if self.counts is None:
+            return np.asarray(self.members[None, events])
+        counts = self.counts[events]
+        seat = np.arange(counts.max())[:, None]
+        places = (np.cumsum(self.counts) - self.counts)[events] + seat
+        return np.where(seat < counts, self.members.take(places, mode="clip"), nobody)
+
+
+class Roles(NamedTuple):
+    """The columns that name parties, the `--id` column first."""
+
+    variables: Sequence[Variable]
+    key: pa.DataType
+    separators: str  # of lists in text: those that no id holds
+
+    def _items(self, rows: pa.Table) -> Iterator[tuple[pa.ChunkedArray, Array | None]]:
+        yield rows[self.variables[0].key], None
+        yield from (items_of(rows[each.key], self.separators) for each in self.variables[1:])
+
+    def named(self, rows: pa.Table) -> pa.ChunkedArray:
+        return pa.chunked_array(
+            [x for items, _ in self._items(rows) for x in ids(items, self.key).chunks], self.key
+        )
+
+    def of(self, rows: pa.Table, everybody: Positions) -> list[Role]:
+        return [
+            Role(items, everybody.of(ids(items, self.key)), counts) for items, counts in self._items(rows)
+        ]
+
+
+class Seats(NamedTuple):
+    events: Array | None  # their rows; None for all
+    roles: Array  # of each seat
+    members: Array  # seats × events
+
+
+def seated(roles: Sequence[Role], nobody: int, source: Array | None) -> Iterator[Seats]:
+    """A user whom an event names twice keeps the first seat, and so does a `source` of several members."""
+    lists = [each.counts for each in roles if each.counts is not None]
+    if not lists:
+        yield Seats(
+            None, np.arange(len(roles)), _once_each(np.array([x.members for x in roles]), nobody, source)
+        )
+        return
+    size_class = np.ceil(np.log2(np.maximum(sum(lists), 1))).astype(np.int8)
+    for size in np.unique(size_class).tolist():
+        alike = np.flatnonzero(size_class == size)
+        for events in np.array_split(
+            alike, min(len(alike), 1 + (len(alike) * len(roles) << size) // _MOST_SEATS)
+        ):
+            padded = [each.padded(events, nobody) for each in roles]
+            seats = np.repeat(np.arange(len(roles)), list(map(len, padded)))
+            yield Seats(events, seats, _once_each(np.vstack(padded), nobody, source))
+
+
+def _once_each(members: Array, nobody: int, source: Array | None) -> Array:
+    sources = members if source is None else source[members]
+    if len(members) <= _NARROW:
+        for seat in range(len(members) - 1, 0, -1):
+            members[seat, (sources[:seat] == sources[seat]).any(axis=0)] = nobody
+        return members
+    order = np.argsort(sources, axis=0, kind="stable")
+    ranks, events = np.nonzero(np.diff(np.take_along_axis(sources, order, 0), axis=0) == 0)
+    members[order[ranks + 1, events], events] = nobody
+    return members

@@ -1,0 +1,249 @@
+"""The checks of an analysis by parties: who has a coin, whether the arms are alike, and third parties."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import cast
+
+import numpy as np
+
+from snipe_spark.analysis.hypotheses import Hypothesis
+from snipe_spark.analysis.parties.agenda import PartyAgenda
+from snipe_spark.analysis.parties.credits import FEW, Series
+from snipe_spark.analysis.parties.passes import Passes, Table
+from snipe_spark.analysis.targets import Target
+from snipe_spark.checks.base import NEGLIGIBLE_GAP, Check, Evidence, HypothesisCheck, Verdict
+from snipe_spark.checks.cautions import Caution
+from snipe_spark.checks.levels import LEVELS
+from snipe_spark.engines.base import rows_of
+from snipe_spark.inputs.logs.matching import ID_MAP
+from snipe_spark.inputs.mismatches import spelling_cause
+from snipe_spark.output.row import Detail
+from snipe_spark.output.wording import number
+from snipe_spark.stats.adjustment import residual_coefficients
+from snipe_spark.stats.intervals import critical_value, p_value
+from snipe_spark.stats.scores import ScoreSummary
+
+_MANY = 0.1  # of the parties
+_HIDDEN = 0.01  # of the events
+_ALIKE = 0.05  # a correlation of old contacts' coins that moves the total by as much
+_LARGE_STRATUM = 200
+_EVERYBODY = (
+    "The exposures should list everybody whom the feature can touch, whether or not they had an event."
+)
+
+
+class PartyCheck(Check):
+    @property
+    def passes(self) -> Passes:
+        return cast(PartyAgenda, self.agenda).passes
+
+    @property
+    def table(self) -> Table:
+        assert self.passes.whole
+        return self.passes.whole
+
+    @property
+    def role_names(self) -> list[str]:
+        return [self.options.id, *self.options.parties]
+
+
+def _adjusted(
+    scores: ScoreSummary, score: int, predictors: Sequence[int]
+) -> tuple[float, float, float | None]:
+    """One score less its fit on others: the total, its error and its degrees of freedom."""
+    left = residual_coefficients(scores.products, np.eye(len(scores.totals))[:, [score]], predictors)[:, 0]
+    variance = scores.variance_of(left)
+    return (
+        float(left @ scores.totals),
+        math.sqrt(variance) if variance > 1e-12 * scores.squares[score] else 0.0,
+        scores.df(score),
+    )
+
+
+class TriggeredExposures(PartyCheck):
+    name = "triggered-exposures"
+    runs = "always"
+    listed = True
+
+    def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
+        if not self.table.triggered:
+            yield Verdict("pass", "The test is not kept to those who had an event.")
+            return
+        finding = (
+            "Nearly every exposed user has an event, though many have just one, so exposure seems to be "
+            "logged at the first event. Adjusting would then remove much of the effect, so the headline is "
+            "the plain estimate, as under --no-adjust, and it needs the design's own --p."
+        )
+        yield Verdict("warn", finding, _EVERYBODY)
+
+
+class PartyCoins(PartyCheck):
+    name = "party-coins"
+    runs = "always"
+    listed = True
+
+    def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
+        facts = self.table.facts
+        assert facts.named is not None
+        parties, strangers, coinless = facts.named.T
+        shares = coinless / np.maximum(parties, 1)
+        details: list[Detail] = [
+            {"role": name, "parties": int(n), "with_coin": int(n - k)}
+            for name, n, k in zip(self.role_names, parties, coinless, strict=True)
+        ]
+        if strangers.any():
+            yield Verdict(
+                "note",
+                f"{strangers.sum():,} of the {parties.sum():,} parties that the window's events name are "
+                "outside the test, and have no coin. Their events count in the baseline.",
+            )
+        worst = int(shares.argmax())
+        uneven = shares[worst] - shares[parties > 0].min() > _MANY
+        unknown = strangers.sum() > _MANY * parties.sum() and not self.design.sampled
+        sample = facts.strangers.names if facts.strangers and self.network.people.key == "string" else []
+        cause = sample and spelling_cause(
+            list(dict.fromkeys(sample)), self.network.people.members.map(rows_of)
+        )
+        finding = f'{shares[worst]:.0%} of the parties in column "{self.role_names[worst]}" have no coin'
+        if cause:
+            remedy = (
+                f"Their ids differ from others only in {cause[0]}, as {cause[1]!r} does from {cause[2]!r}."
+            )
+            yield Verdict(
+                "warn", f"{finding}.", f"{remedy} Write them alike, or use --id-map.", details=details
+            )
+        elif uneven or unknown:
+            remedy = (
+                f"{_EVERYBODY} If a launch would not reach them either, list them in --units; and name no "
+                f"side that was not randomised with --party. {ID_MAP}"
+            )
+            yield Verdict(
+                "warn", f"{finding}, so what treating them would add is left out.", remedy, details=details
+            )
+        else:
+            yield Verdict("pass", "The parties of every role have a coin about as often.", details=details)
+
+
+class PartyCautions(PartyCheck, Caution):
+    name = "parties"
+
+    def sentences(self, evidence: Evidence) -> Iterator[str | Verdict]:
+        facts = self.table.facts
+        events = facts.events.within if facts.events else 0
+        if facts.varied:
+            yield Verdict(
+                "note",
+                "Some events have lists or empty cells. The estimate is biased if treatment decides who is "
+                "in an event, which the data cannot show: name all who were invited, or write a row for each "
+                "host and guest.",
+            )
+        if facts.first_order and self.options.beta > 1:
+            strata = ", or several in a small stratum" * self.design.fixed_counts
+            yield Verdict(
+                "note",
+                f"{facts.first_order:,} of {events:,} events have more than {max(FEW, self.options.beta)} "
+                f"parties{strata}, and are taken at order 1: their parties' effects are taken to add up.",
+            )
+        if facts.hidden:
+            said = (
+                f"{facts.hidden:,} of {events:,} events hold a whole stratum, such as a matched pair, so the "
+                "effect on them cannot be seen. Next time keep those who meet in different strata."
+            )
+            yield said if facts.hidden > _HIDDEN * events else Verdict("note", said)
+        if self.options.beta == 2 and len(self.role_names) > 2:
+            yield Verdict("note", "An effect that needs three parties at once is found only with --beta 3.")
+
+
+class PartyBalance(PartyCheck):
+    name = "covariate-balance"
+    of_design = True
+
+    def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
+        covariates = [x.name for x in self.columns.measures.covariates]
+        tests = {}
+        for (series, contrast), scores in self.table.balance.items():
+            names = [
+                *covariates,
+                *(f'"{series.metric}" before the test, as {role}' for role in self.role_names),
+            ]
+            for place, name in enumerate(names, 1):
+                total, error, df = _adjusted(scores, place, [0])
+                if error:
+                    tests[name, contrast] = p_value(total / error, df), abs(total / error)
+        if not tests or self.table.triggered:
+            yield Verdict("skipped", "Nothing from before the test can be compared between the arms.")
+            return
+        worst = min(tests, key=tests.__getitem__)
+        p = min(1.0, tests[worst][0] * len(tests))
+        if p >= LEVELS[self.name] or tests[worst][1] < NEGLIGIBLE_GAP * math.sqrt(
+            self.network.people.facts.randomised
+        ):
+            yield Verdict("pass", "The arms are alike before the test.", p_value=p)
+            return
+        remedy = (
+            "If the test had begun by then, use --start first-exposure. Drop a --covariate that treatment "
+            "moved; otherwise doubt the assignment."
+        )
+        yield Verdict("warn", f"The arms differ in {worst[0]}.", remedy, p)
+
+
+class PartiesAlike(PartyCheck):
+    name = "independent-assignment"
+    of_design = True
+
+    def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
+        pairs, total = self.table.ties.alike if self.table.ties else (0, 0)
+        if not pairs or self.design.fixed_counts:
+            yield Verdict("skipped", "It needs independent coins, and events from before --start.")
+            return
+        p = p_value(total / math.sqrt(pairs * (1 + self.passes.share)))  # a pair counts from each sampled end
+        if p >= LEVELS[self.name] or abs(total / pairs) < _ALIKE:
+            yield Verdict(
+                "pass", "Old contacts are in one arm about as often as the design implies.", p_value=p
+            )
+            return
+        finding = (
+            f"Old contacts are in one arm {'more' if total > 0 else 'less'} often than the design allows."
+        )
+        remedy = (
+            "If groups were treated whole, name their column with --cluster; if within them, with --strata."
+        )
+        yield Verdict("warn", finding, remedy, p)
+
+
+class ThirdParties(PartyCheck, HypothesisCheck):
+    name = "third-parties"
+
+    def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
+        name = self.outcome_name(hypothesis)
+        people = self.network.people.facts
+        if evidence.design_in_doubt or (people.strata and people.sources < _LARGE_STRATUM * people.strata):
+            return Verdict(
+                "skipped",
+                "Third parties were not looked for: that needs a sound design, with no small strata.",
+            )
+        scores = (
+            self.table.ties and self.table.ties.third_parties[Series(name), hypothesis.comparison.contrast]
+        )
+        total, error, df = _adjusted(scores, 0, range(1, len(scores.totals))) if scores else (0, 0, None)
+        if not error:
+            return Verdict(
+                "skipped", "Third parties were not looked for: that needs events from before --start."
+            )
+        p = self.corrected(p_value(total / error, df))
+        scale = self.passes.share * self.passes.units(self.table, None)
+        margin = critical_value(self.options.confidence, df) * error
+        if p >= LEVELS[self.name]:
+            finding = "No effect on old contacts' other events was found, but this test sees only large ones."
+            return Verdict(
+                "pass", finding, p_value=p, unseen=((total - margin) / scale, (total + margin) / scale)
+            )
+        finding = (
+            f'Treating a user {"raises" if total > 0 else "lowers"} the "{name}" that their old contacts '
+            "have "
+            f"with others, by {number(abs(total) / scale)} for each unit, which the estimate leaves out."
+        )
+        remedy = "Randomise whole markets with --cluster, or measure the limited side with --measured."
+        return Verdict("warn", finding, remedy, p)

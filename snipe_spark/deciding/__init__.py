@@ -1,0 +1,1 @@
+"""From goals and guardrails to a verdict."""

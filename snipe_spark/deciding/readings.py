@@ -1,0 +1,177 @@
+"""One metric's analysis by the best estimator that is valid, and what each assumption makes of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from snipe_spark.analysis.rows import with_straight_lift
+from snipe_spark.analysis.support import cascade_obstacle, curve_obstacle, order_obstacle
+from snipe_spark.checks.levels import BROKEN, INCOMPLETE
+from snipe_spark.experiment.by_parties import sums_of_events
+from snipe_spark.experiment.finishing import Analysis, Extras
+from snipe_spark.experiment.prepared import Prepared
+from snipe_spark.network.blocks import Network
+from snipe_spark.options.definitions import Options
+from snipe_spark.output.row import Diagnostic, Row
+from snipe_spark.output.wording import number
+from snipe_spark.stats.intervals import critical_value
+
+ASSUMPTIONS = {
+    "graph": "This assumes that effects travel along the edges, by any amounts.",
+    "parties": "This assumes that an event depends on its own parties alone: third parties are left out, "
+    "and displacement would look the same.",
+    "same-lift": "This assumes that effects travel along the edges, with the same lift for everybody.",
+    "no-spillover": "This assumes that nobody's treatment affects anybody else.",
+}
+
+
+class Reading(NamedTuple):
+    """Of one metric under one assumption."""
+
+    totals: list[Row]  # by arm
+    contradicted: str | None = None  # by the data
+    incomplete: str | None = None  # a check that no estimator could mend
+
+
+@dataclass(frozen=True)
+class Analysed:
+    analysis: Analysis
+    options: Options
+    mended: str | None = None  # a note on the remedy that was followed
+
+    @property
+    def metric(self) -> str:
+        return self.options.outcome[0]
+
+    def warned(self, names: frozenset[str] | set[str]) -> list[Diagnostic]:
+        return [x for x in self.analysis.result.diagnostics if x.status == "warn" and x.name in names]
+
+    def _first(self, estimand: str, estimator: str | None = None) -> list[Row]:
+        """For each arm against control."""
+        found: dict[str | None, Row] = {}
+        for row in self.analysis.result.rows:
+            control = row.versus == self.analysis.result.rows[0].versus
+            if (
+                control
+                and (row.estimand, row.segment) == (estimand, None)
+                and estimator in (None, row.estimator)
+            ):
+                found.setdefault(row.arm, row)
+        return list(found.values())
+
+    def _with_lifts(self, totals: Sequence[Row]) -> list[Row]:
+        treated = self.analysis.treated
+        level = self.analysis.means[self.metric] - sum(
+            treated.get(x.arm, 0) * (x.estimate or 0) for x in totals
+        )
+        return [
+            with_straight_lift(x, level, treated.get(x.arm, 0)) if x.ci_lower is not None else x
+            for x in totals
+        ]
+
+    @property
+    def ordinary(self) -> list[Row]:
+        """What an A/B tool would show, with the same covariates, on the scale of everybody."""
+        totals = self._first("tte")
+        if totals[0].direct is None:
+            among = {
+                row.arm: (row.units or 0) / (totals[0].units or 1)
+                for row in self._first("tte", "difference-in-means")
+            }
+            if not (self.options.measured or self.options.two_sided) and self._first("per-exposed"):
+                among = {
+                    x.arm: (x.std_error or 0) / (y.std_error or 1)
+                    for x, y in zip(totals, self._first("per-exposed"), strict=True)
+                }
+            rows = [_scaled(row, among[row.arm]) for row in self._first("tte", "difference-in-means")]
+        else:
+            critical = critical_value(self.options.level)
+            rows = [
+                replace(
+                    x,
+                    estimate=x.direct,
+                    ci_lower=(x.direct or 0) - (margin := critical * (x.direct_std_error or 0)),
+                    ci_upper=(x.direct or 0) + margin,
+                )
+                for x in totals
+            ]
+        return self._with_lifts([replace(row, lift=None) for row in rows])
+
+    def reading(self, assume: str) -> Reading | None:
+        """None where this analysis has no such estimate."""
+        incomplete = next((check.message for check in self.warned(INCOMPLETE)), None)
+        if assume in ("graph", "parties"):
+            displaced = next((check.message for check in self.warned({"third-parties"})), None)
+            return Reading(self._first("tte"), displaced, incomplete)
+        if assume == "same-lift":
+            rows = [row for row in self._first("tte", assume) if row.estimate is not None]
+            differs = next((check.message for check in self.warned({assume})), None)
+            return Reading(self._with_lifts(rows), differs, incomplete) if rows else None
+        estimators = {row.estimator for row in self.analysis.result.rows}
+        linear = next((x for x in ("snipe-parties", "snipe-adjusted") if x in estimators), "snipe")
+        rows = [replace(row, estimand="tte", estimator=assume) for row in self._first("direct", linear)]
+        return Reading(self._with_lifts(rows), self._spillover()) if rows else None
+
+    def _spillover(self) -> str | None:
+        tests = [
+            check.message for check in self.warned({"spillover", "cascade", "two-hops", "third-parties"})
+        ]
+        for row in self._first("spillover", "snipe-parties"):
+            if row.std_error and not (row.ci_lower or 0) <= 0 <= (row.ci_upper or 0):
+                tests.append(
+                    f'The other parties\' treatments change "{self.metric}" by {number(row.estimate)}.'
+                )
+        return next(iter(tests), None)
+
+
+def _scaled(row: Row, by: float) -> Row:
+    ends = {name: getattr(row, name) for name in ("estimate", "ci_lower", "ci_upper")}
+    return replace(row, **{name: value and value * by for name, value in ends.items()})
+
+
+def analysed(prepared: Prepared, options: Options, assume: str) -> Analysed:
+    """`options` name one outcome, so that no other metric's pre-period adjusts it."""
+    gains = ["gain"] * (options.rollouts != Options().rollouts)
+    if prepared.by_parties and sums_of_events(options):
+        options = replace(options, estimands=("tte", *gains, "direct", "spillover"))
+        return Analysed(prepared.analysed(options), options)
+    network = prepared.network
+    parts = ["direct"] * (network.has_own and not options.cascade)
+    reducible = options.adjust and not (options.curved or "reduced" in network.design.obstacles)
+    options = replace(
+        options,
+        estimands=("tte", *gains, *parts),
+        reduce_variance=options.reduce_variance or (reducible and assume != "no-spillover"),
+    )
+    extras = Extras(spillover=True)
+    found = Analysed(prepared.analysed(options, extras), options)
+    if assume not in ("graph", "parties") or found.warned(BROKEN):
+        return found
+    for check in found.warned(INCOMPLETE):
+        if remedy := _remedy(check, network, options):
+            flag, mended = remedy
+            whole = mended.prunes == options.prunes
+            on = prepared if whole else Prepared(prepared.inputs.under(mended), by_parties=False)
+            note = f'The check {check.name} warned of "{found.metric}", so it was estimated again, {flag}.'
+            return Analysed(on.analysed(mended, extras), mended, note)
+    return found
+
+
+def _remedy(check: Diagnostic, network: Network, options: Options) -> tuple[str, Options] | None:
+    """The options that mend what this check warns of, where the design allows them."""
+    if check.name in ("cascade", "two-hops"):
+        mended = replace(
+            options, cascade=True, estimands=tuple(x for x in options.estimands if x != "direct")
+        )
+        return None if cascade_obstacle(network, mended) else ("with --cascade", mended)
+    if check.name == "weak-ties":
+        return "on all the ties", replace(options, strongest=None, min_weight=None)
+    if check.name != "straightness" or options.cascade:
+        return None
+    jointly = "--beta 2" in check.message
+    if not (jointly or options.launch_by or curve_obstacle(network, options)):
+        return "with --curved", replace(options, curved=True, reduce_variance=False, absorb=())
+    beta = 2 if jointly else max(3, options.beta + 1)
+    return None if order_obstacle(network, beta) else (f"with --beta {beta}", replace(options, beta=beta))

@@ -1,0 +1,133 @@
+"""What every analysis does with its estimates: rows, checks, corrections and the result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.baselines import Baselines
+from snipe_spark.analysis.estimands import relative, target_of, targets_of
+from snipe_spark.analysis.passes import Findings
+from snipe_spark.analysis.questions import Estimator, Question
+from snipe_spark.analysis.rows import (
+    at_any_look,
+    means_row,
+    per_exposed,
+    snipe_row,
+    with_correction,
+    with_lift,
+)
+from snipe_spark.analysis.targets import Target
+from snipe_spark.designs.base import outsiders
+from snipe_spark.network.population import Population
+from snipe_spark.output.result import Result
+from snipe_spark.output.row import Row
+
+
+class Extras(NamedTuple):
+    """What is wanted beyond the options."""
+
+    diagnose: bool = False
+    report: bool = False
+    spillover: bool = False  # its test, without the other deep checks
+
+    @property
+    def deep(self) -> bool:
+        return self.diagnose or self.report
+
+
+class Analysis(NamedTuple):
+    result: Result
+    means: Mapping[str, float]  # of each outcome, as it was observed
+    treated: Mapping[str | None, float]  # by arm: its share of those whom a launch would treat
+
+
+def treated_shares(people: Population) -> dict[str | None, float]:
+    assert people.facts.shares is not None
+    everybody = people.facts.sources * people.launched_share
+    if (
+        people.design.sampled
+        and not people.facts.unexposed
+        and people.facts.sources == people.facts.randomised
+    ):
+        everybody = people.facts.launched
+    return dict(
+        zip(people.design.contrast_labels, (people.facts.shares[:, 0] / everybody).tolist(), strict=True)
+    )
+
+
+def row_of(found: Findings, target: Target) -> Row:
+    return snipe_row(target, found.estimates[target])
+
+
+def total_row(found: Findings, question: Question) -> Row:
+    return with_lift(*(row_of(found, target_of(question, name)) for name in ("tte", "lift")))
+
+
+def with_lifts(question: Question, effects: Sequence[Target]) -> dict[Target, Target]:
+    return {effect: relative(question, effect) for effect in effects}
+
+
+def lifted_rows(found: Findings, effects: Mapping[Target, Target]) -> list[Row]:
+    return [with_lift(row_of(found, effect), row_of(found, lift)) for effect, lift in effects.items()]
+
+
+def launches(agenda: Agenda, estimator: Estimator) -> dict[Target, Target]:
+    """To each segment of --launch-by, with their lifts."""
+    questions = map(estimator.ask, agenda.overall)
+    return {x: lift for each in questions for x, lift in with_lifts(each, targets_of(each, "launch")).items()}
+
+
+def lifts(agenda: Agenda) -> list[Target]:
+    return [target for name, each in agenda.asked if name == "tte" for target in agenda.targets("lift", each)]
+
+
+def rollout_curves(agenda: Agenda) -> list[Target]:
+    return [
+        target for each in agenda.overall for target in agenda.targets("rollout", each, agenda.estimators[:1])
+    ]
+
+
+def asked_rows(agenda: Agenda, found: Findings, baselines: Sequence[Baselines] = ()) -> Iterator[Row]:
+    for estimand, hypothesis in agenda.asked:
+        if estimand != "tte":
+            yield from (row_of(found, target) for target in agenda.targets(estimand, hypothesis))
+            continue
+        totals = [total_row(found, estimator.ask(hypothesis)) for estimator in agenda.estimators]
+        yield from totals
+        arms = found.estimates[target_of(agenda.estimators[-1].ask(hypothesis))].arms
+        yield means_row(totals[-1], arms, hypothesis.comparison, agenda.study.options.confidence)
+        yield from (row for each in baselines for row in each.rows(totals[-1], hypothesis, found))
+
+
+def finished(agenda: Agenda, result: Result) -> Result:
+    """With the allowances for many looks and many rows, and each total among the exposed."""
+    options = agenda.study.options
+    people = agenda.study.network.people
+    rows = [at_any_look(row, options.looks) for row in result.rows]
+    if correction := options.correction or ("holm" if len(people.design.comparisons) > 1 else None):
+        rows = with_correction(rows, agenda.estimands, correction)
+    if not people.table.logged:
+        return replace(result, rows=rows)
+    stands_for = people.design.stands_for
+    exposed, reached, units = people.units.total(
+        lambda group: np.array(
+            [(inside := ~outsiders(group.rows)).sum(), (inside * stands_for(group.rows)).sum(), len(inside)]
+        )
+    )
+    units = reached if people.design.sampled and exposed == units and options.parties else units
+    totals = [
+        row for row in rows if (row.estimand, row.estimator, row.segment) == ("tte", rows[0].estimator, None)
+    ]
+    note = (
+        f"{exposed:,.0f} of {units:,.0f} units were exposed. The total is the effect on the average unit, "
+        f"exposed or not, and `per-exposed` shares it among the {reached:,.0f} whom a launch would expose. "
+        "The difference in means is among the exposed."
+    )
+    return replace(
+        result, rows=rows + [per_exposed(row, units / reached) for row in totals], notes=[*result.notes, note]
+    )

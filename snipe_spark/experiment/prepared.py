@@ -1,0 +1,222 @@
+"""An experiment's tables, read and joined once for any number of analyses."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from functools import cached_property, partial
+
+from snipe_spark.analysis.support import refuse_unidentified
+from snipe_spark.core.errors import InputError
+from snipe_spark.designs.base import LAUNCH
+from snipe_spark.designs.choice import design_of
+from snipe_spark.experiment.by_parties import analyse_parties, refuse_graph_options, sums_of_events
+from snipe_spark.experiment.finishing import Analysis, Extras
+from snipe_spark.experiment.run import analyse
+from snipe_spark.formats.opening import Inputs
+from snipe_spark.formats.table import Table
+from snipe_spark.inputs.edges import Edges
+from snipe_spark.inputs.loading import Loaded, Tables
+from snipe_spark.network.blocks import Network
+from snipe_spark.network.build import build_network
+from snipe_spark.network.launches import with_launch_segments
+from snipe_spark.network.population import Population, load_population
+from snipe_spark.options.definitions import Options
+from snipe_spark.output.result import Result, combined
+from snipe_spark.output.row import Row
+
+log = logging.getLogger(__name__)
+
+_DAILY_METRICS = 3
+_NO_EXTRAS = Extras()
+
+
+def design_names(options: Options) -> list[str]:
+    """Of the columns, beside the treatment, that say how a row was assigned."""
+    named = [options.p, options.cluster, options.strata, options.enrolled, options.stage]
+    return [name for name in (*named, *design_of(options).reads.values()) if isinstance(name, str)]
+
+
+class Prepared:
+    """The graph is joined when it is first needed, and so are the parties."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        every_column: bool = False,
+        also: Table | None = None,
+        by_parties: bool = True,
+    ):
+        """The ids of the table `also` are among everybody. Unless `by_parties`, those only make the graph."""
+        self.by_parties = by_parties
+        self.inputs = inputs
+        self.engine = inputs.engine
+        self._design = design_names(inputs.options)
+        self.tables = Tables(inputs, self._design, every_column)
+        self._also = also
+        self._network: Network | None = None
+
+    @cached_property
+    def loaded(self) -> Loaded:
+        log.info("Reading and checking the units")
+        options = self.inputs.options
+        loaded = Loaded(self.tables, self._design, also=self._also)
+        loaded.edges = loaded.edges or Edges.loops(loaded.units, options)
+        return loaded
+
+    @property
+    def edges(self) -> Edges:
+        assert self.loaded.edges
+        return self.loaded.edges
+
+    @property
+    def network(self) -> Network:
+        if self._network is None:
+            with self.engine.scope(keep=True):
+                network = self.joined(self.loaded.options)
+                refuse_unidentified(network, self.loaded.options)
+            self._network = network
+        return self._network
+
+    @cached_property
+    def parties(self) -> Population:
+        with self.engine.scope(keep=True):
+            loaded = Loaded(self.tables, self._design, sums=False, also=self._also)
+            options = loaded.options
+            width = 8 * (1 + len(options.parties)) * len(options.outcome)
+            return load_population(
+                self.engine,
+                loaded.units,
+                None,
+                replace(options, beta=1, outcome=options.outcome[:1]),
+                0,
+                treated=True,
+                columns=width,
+                everybody=options.enrolled is not None,
+            )
+
+    def joined(
+        self,
+        options: Options,
+        columns: int = 0,
+        *,
+        everybody: bool = False,
+        launch: bool = False,
+        units: Table | None = None,
+    ) -> Network:
+        loaded = self.loaded
+        options = replace(options, two_sided=loaded.options.two_sided, undirected=loaded.options.undirected)
+        size = self.edges.size * (1 + options.undirected)
+        people = load_population(
+            self.engine,
+            units or loaded.units,
+            loaded.sources,
+            options,
+            size,
+            treated=True,
+            columns=columns,
+            everybody=everybody,
+        )
+        people = with_launch_segments(people, options) if launch else people
+        return build_network(self.engine, self.edges, people, options, carry=(LAUNCH,) * launch)
+
+    def analysed(self, options: Options, extras: Extras = _NO_EXTRAS) -> Analysis:
+        """`options` may differ from those of the inputs in what is asked, and not in the experiment."""
+        if extras.diagnose and not options.checks:
+            raise InputError("--diagnose adds checks, so it does not go with --no-checks.")
+        settings = self.inputs.paths | options.settings() | {"engine": self.engine.name}
+        sums = sums_of_events(options) if self.by_parties else ()
+        others = tuple(name for name in options.outcome if name not in sums)
+        found = []
+        if sums:
+            if not others:
+                refuse_graph_options(options)
+            found.append(self._by_parties(replace(options, outcome=sums), extras))
+        if others:
+            found.append(self._on_the_graph(replace(options, outcome=others), extras))
+        result = (
+            combined([each.result for each in found], options.outcome) if sums and others else found[0].result
+        )
+        means = {name: mean for each in found for name, mean in each.means.items()}
+        return Analysis(replace(result, settings=settings), means, found[0].treated)
+
+    def _by_parties(self, options: Options, extras: Extras) -> Analysis:
+        people = self.parties
+        events = self.tables.events(checks=options.checks)
+        assert events
+        options = replace(options, confidence=options.level, reduce_variance=False, absorb=(), weight=None)
+        with self.engine.scope():
+            return analyse_parties(
+                self.engine, with_launch_segments(people, options), events, options, extras
+            )
+
+    def _on_the_graph(self, options: Options, extras: Extras) -> Analysis:
+        network = self.network
+        said = []
+        if options.parties and self.by_parties:
+            graph = "the events before the start" if self.edges.derived else "the edges"
+            names = ", ".join(f'"{name}"' for name in options.outcome)
+            said = [
+                f"{names} is no sum over events, or is capped, so it takes the graph route at order 1, with "
+                f"{graph} as its graph."
+            ]
+            options = replace(options, beta=1)
+        options = replace(options, parties=())
+        with self.engine.scope():
+            found = analyse(network, replace(options, confidence=options.level), self.joined, extras)
+            days = self.by_day(options) if extras.report else []
+        result = found.result
+        return found._replace(
+            result=replace(result, notes=said + result.notes, _illustrations=[*result._illustrations, *days])
+        )
+
+    def by_day(self, options: Options) -> list[Row]:
+        """For the report of a running test: the total of the first few metrics, up to each day."""
+        names = [each.name for each in options.event_metrics if each.name in options.outcome][:_DAILY_METRICS]
+        if not (self.loaded.logs and names and options.start and options.looks > 1):
+            return []
+        units = self.loaded.logs.units(names)
+        days = {day: name for name in names for day in units.names if day.startswith(f"{name} to ")}
+        units.priors = {day: units.priors[name] for day, name in days.items()}
+        daily = replace(
+            options,
+            outcome=tuple(days),
+            estimands=("tte",),
+            denominator=None,
+            by=None,
+            launch_by=None,
+            checks=False,
+            confidence=options.level,
+        )
+        joined = partial(self.joined, units=units)
+        rows = analyse(joined(daily), daily, joined, _NO_EXTRAS).result.rows
+        return [
+            replace(
+                row,
+                outcome=days[row.outcome],
+                estimand="by-day",
+                stage=row.outcome.removeprefix(f"{days[row.outcome]} to "),
+            )
+            for row in rows
+            if (row.estimand, row.estimator) == ("tte", rows[0].estimator)
+        ]
+
+
+def require_graph(inputs: Inputs) -> None:
+    """A table of nominations may be both the edges and the units, and events may stand for edges."""
+    options = inputs.options
+    if "edges" in inputs.given or options.parties or options.measured:
+        return
+    if "units" not in inputs.given or options.edge_format not in ("wide", "adjacency-list"):
+        raise InputError(
+            "An experiment needs its edges and its table of units. If its events name who else took part, "
+            "--party takes the place of the edges."
+        )
+    inputs.given["edges"] = inputs.given["units"]
+
+
+def announced(result: Result) -> Result:
+    for warning in result.warnings:
+        log.warning(warning)
+    return result

@@ -1,0 +1,147 @@
+"""What the variants of one experiment show over time: who came when, who switched, and who came early."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from snipe_spark.core.arrays import Array, counts
+from snipe_spark.core.errors import shell_word
+from snipe_spark.core.findings import Detail, Finding
+from snipe_spark.core.summary import Summary, keyed, merged_by, summed
+from snipe_spark.formats.values import CONTROL, TREATED
+from snipe_spark.inputs.clock import DAY, TimeFacts, Window
+
+_EARLY = 0.01  # of the users
+_SWITCHED = 0.1  # fewer are the usual few with two devices
+_ONSET = 0.25  # of the switches on the busiest day
+_ONE_WAY = 0.9
+_CHANCE = 1e-6  # of so many new users in one variant
+_SHOWN_DAYS = 400
+_ARMS = 64  # above every arm's number
+
+
+def _earliest(left: dict[int, int], right: dict[int, int]) -> dict[int, int]:
+    return {day: min(each[day] for each in (left, right) if day in each) for day in left | right}
+
+
+def _by_day(times: Array, arms: Array) -> dict[tuple[int, int], int]:
+    return {divmod(cell, _ARMS): users for cell, users in counts(times // DAY * _ARMS + arms).items()}
+
+
+@dataclass(frozen=True)
+class Course(Summary):
+    """Of users, by day and arm."""
+
+    arrivals: dict[tuple[int, int], int] = keyed()
+    switches: dict[tuple[int, int], int] = keyed()  # to that arm, from their first
+    first_switches: dict[int, int] = merged_by(_earliest, {})  # the moment, on each day
+    early: int = summed(0)  # first seen before the start
+
+    @staticmethod
+    def of(first: Array, arm: Array, switched: Array, switched_to: Array, window: Window) -> Course:
+        moments = np.sort(switched)
+        days, places = np.unique(moments // DAY, return_index=True)
+        return Course(
+            arrivals=_by_day(first, arm),
+            switches=_by_day(switched, switched_to),
+            first_switches=dict(zip(days.tolist(), moments[places].tolist(), strict=True)),
+            early=int((first < window.start.at).sum()) if window.start else 0,
+        )
+
+    @property
+    def users(self) -> int:
+        return sum(self.arrivals.values())
+
+    def lateness(self, window: Window) -> Finding | None:
+        """A pass is worth a note."""
+        if not (self.early and window.start):
+            return None
+        message = (
+            f"{self.early:,} of {self.users:,} users were exposed before {window.start.flag}, so treatment "
+            "may have moved what is taken as fixed before the test. Move --start to the first exposure, as "
+            "--start first-exposure does."
+        )
+        return Finding("exposure-window", "warn" if self.early > _EARLY * self.users else "pass", message)
+
+    def switching(self, window: Window, times: TimeFacts) -> Finding:
+        days, switches = _table(self.switches)
+        if switches.sum() <= _SWITCHED * self.users:
+            return Finding("variant-switches", "pass", "Few users saw a second variant, or none.")
+        daily = switches.sum(axis=1)
+        onset = self.first_switches[int(days[np.argmax(daily >= _ONSET * daily.max())])]
+        date = shell_word(times.as_option(onset - onset % 60_000_000))
+        one_way = switches.sum(axis=0).max() > _ONE_WAY * switches.sum()
+        if window.start and onset < window.start.at + DAY // 24:
+            remedy = f"If the test was randomised again then, use --exposed-since {date}."
+        elif one_way:
+            remedy = f"If a variant was shipped or rolled back then, use --end {date}."
+        else:
+            remedy = (
+                f"If the test was randomised again then, use --exposed-since {date} and move --start there, "
+                f"or use --end {date}."
+            )
+        message = (
+            f"{switches.sum():,} of {self.users:,} users changed variant, from {date} on, so their first is "
+            f"not what they had. {remedy}"
+        )
+        return Finding("variant-switches", "warn", message)
+
+    def arrival(self, names: Sequence[str], times: TimeFacts, by_coins: bool) -> Finding:
+        """With the users of each day and arm. Not `by_coins`, a day's users may well share their arm."""
+        days, users = _table(self.arrivals)
+        details: list[Detail] = [
+            {"day": times.as_option(day * DAY), "arm": names[arm], "users": count}
+            for (day, arm), count in sorted(self.arrivals.items())
+            if day >= days[-_SHOWN_DAYS:][0]
+        ]
+        arm = int(users[-1].argmax())
+        last_mixed = np.flatnonzero(users.sum(axis=1) > users[:, arm])
+        if by_coins and len(last_mixed) and (after := last_mixed[-1] + 1) < len(days):
+            share = users[:after, arm].sum() / users[:after].sum()
+            if users[after:].sum() * math.log(max(share, 1e-9)) < math.log(_CHANCE):
+                date = times.as_option(int(days[after]) * DAY)
+                message = (
+                    f"From {date} on, every new user is in {names[arm]}, as when a variant is shipped or "
+                    f"rolled back. Use --end {date}."
+                )
+                return Finding("exposure-days", "warn", message, details)
+        return Finding("exposure-days", "pass", "New users came into every variant to the last.", details)
+
+    def drift(self) -> tuple[float, float] | None:
+        """The p-value of one split on all days, and the size of the departure for each user."""
+        users = _table(self.arrivals)[1]
+        users = users[:, users.any(axis=0)]
+        expected = np.outer(users.sum(axis=1), users.sum(axis=0)) / max(users.sum(), 1)
+        enough = expected.min(axis=1, initial=np.inf) >= 5
+        if enough.sum() < 2:
+            return None
+        statistic = float(((users - expected)[enough] ** 2 / expected[enough]).sum())
+        df = (enough.sum() - enough.all()) * (users.shape[1] - 1)
+        return float(chdtrc(df, statistic)), math.sqrt(max(statistic - df, 0) / users.sum())
+
+
+def _table(cells: dict[tuple[int, int], int]) -> tuple[Array, Array]:
+    """The days, and days × arms."""
+    days, arms = np.array(list(cells), dtype=np.int64).reshape(-1, 2).T
+    distinct, place = np.unique(days, return_inverse=True)
+    found = np.zeros((len(distinct), arms.max(initial=0) + 1), dtype=np.int64)
+    found[place, arms] = list(cells.values())
+    return distinct, found
+
+
+def stray_labels(labels: Collection[str], column: str) -> Iterator[Finding]:
+    """A flag's `false` beside a named control is seldom a second spelling of it."""
+    for named, same, opposite in (("control", CONTROL, TREATED), ("treatment", TREATED, CONTROL)):
+        strays = sorted({*labels} & {*same} - {named, "treated", "untreated"})
+        if named in labels and strays and len({*labels} & {*opposite}) == 1:
+            condition = shell_word(f"{column}!={strays[0]}")
+            message = (
+                f'Column "{column}" has both {named} and {strays[0]}, which count as one arm. If {strays[0]} '
+                f"means that a user was not in the test, use --only {condition}."
+            )
+            yield Finding("variant-labels", "warn", message)

@@ -1,0 +1,1 @@
+"""What a company's tests, taken together, say of their spillover."""
