@@ -23,7 +23,7 @@ from snipe_spark.formats.registry import FORMATS
 from snipe_spark.formats.table import Request, Table
 from snipe_spark.formats.text.streams import File, is_container, opened, refuse_unpacking_past
 from snipe_spark.formats.text_files import local_text, remote_text
-from snipe_spark.formats.through_spark import lake_table, remote_format, stored_schema, typed_files
+from snipe_spark.formats.through_spark import lake_table, remote_files, stored_schema, typed_files
 from snipe_spark.formats.typed import from_memory, from_spark
 
 if TYPE_CHECKING:
@@ -116,7 +116,11 @@ def _through_spark(
     path = location.path
     if kind == "catalog":
         return from_spark(engine.session.read.table(path), request, engine, needed)
-    kind, path = (remote_format(engine, path), path) if kind == "remote" else (kind, spark_address(path))
+    files = list(map(spark_address, location.files))
+    if kind == "remote":
+        kind, files = remote_files(engine, path)
+    else:
+        path = spark_address(path)
     if kind == "text":
         return remote_text(path, request, engine, needed)
     if kind in LIBRARIES:
@@ -124,6 +128,6 @@ def _through_spark(
     stored = (
         footers.schema if footers else stored_schema(engine, path) if kind == "parquet" else pa.schema([])
     )
-    frame = typed_files(engine, kind, path, list(map(spark_address, location.files)), stored, request, needed)
+    frame = typed_files(engine, kind, path, files, stored, request, needed)
     size = footers.rows if footers else frame.count() if request.label == "edges" else 0
     return from_spark(frame, request, engine, needed, fixed_size=size)

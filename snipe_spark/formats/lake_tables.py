@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import gzip
+import json
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -78,10 +80,8 @@ def _delta(path: str) -> Snapshot:
 
 
 def _iceberg(path: str) -> Snapshot:
-    from pyiceberg.table import StaticTable
-
     file = Path(path) if os.path.isfile(path) else _current_metadata(Path(path, "metadata"))
-    table = StaticTable.from_metadata(str(file))
+    table = _static_table(file)
     if os.path.realpath(local_path(table.location()) or "/") != os.path.realpath(file.parent.parent):
         raise InputError(
             f"The Iceberg table {path} was copied or moved: its log lists the files in {table.location()}. "
@@ -93,14 +93,37 @@ def _iceberg(path: str) -> Snapshot:
     )
 
 
+def _static_table(file: Path) -> Any:
+    """PyIceberg knows a packed file only as .gz.metadata.json, and Iceberg has also named it otherwise."""
+    from pyiceberg.catalog.noop import NoopCatalog
+    from pyiceberg.io import load_file_io
+    from pyiceberg.table import StaticTable
+    from pyiceberg.table.metadata import TableMetadataUtil
+
+    metadata = TableMetadataUtil.parse_obj(_document(file))
+    files = load_file_io(metadata.properties, str(file))
+    return StaticTable(("static", str(file)), metadata, str(file), files, NoopCatalog("static"))
+
+
+def _document(file: Path) -> Any:
+    content = file.read_bytes()
+    return json.loads(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content)
+
+
 def _current_metadata(folder: Path) -> Path:
-    """A catalog knows which is current. Without one it is the highest, unless two commits raced for that."""
-    found = [
-        (int(m[1]), x)
-        for x in folder.iterdir()
-        if (m := re.fullmatch(r"v?(\d+).*\.metadata\.json(\.gz)?", x.name))
-    ]
-    latest = [file for version, file in found if version == max(found)[0]]
+    """A catalog knows which is current. Without one it is the highest, unless two commits raced for that.
+
+    A table that was dropped leaves its files, and the one that is made in its place counts from 0 again.
+    """
+    named = {x: re.fullmatch(r"v?(\d+).*\.metadata\.json(\.gz)?", x.name) for x in folder.iterdir()}
+    versions = {file: int(found[1]) for file, found in named.items() if found}
+    made = {}
+    for file in versions:
+        document = _document(file)
+        made[file] = document["last-updated-ms"], document.get("table-uuid")
+    newest = max(made.values(), key=lambda each: each[0])[1]
+    own = {file: version for file, version in versions.items() if made[file][1] == newest}
+    latest = [file for file, version in own.items() if version == max(own.values())]
     if len(latest) != 1:
         raise InputError(
             f"Which version of the Iceberg table {folder.parent} is current cannot be told. Name its "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache, partial
+from typing import Any
 
 import pyarrow as pa
 
@@ -31,11 +32,26 @@ def memory_needed(path: str) -> int:
     return BYTES_PER_ROW * row_count(path)
 
 
-def read(path: str, names: Collection[str]) -> pa.Table:
-    """Those of the columns that it has, and at least one."""
+def opened(source: str | pa.NativeFile, **options: object) -> Any:
+    """In nanoseconds, an INT96 timestamp in the year 9999 would wrap round."""
     import pyarrow.parquet as parquet
 
-    file = parquet.ParquetFile(path)
+    return parquet.ParquetFile(source, coerce_int96_timestamp_unit="us", **options)
+
+
+def schema_of(file: Any) -> pa.Schema:
+    """Spark and Hive write instants as INT96, which names no zone. Arrow notes what it meant by one."""
+    instants = {x.path for x in file.schema if x.physical_type == "INT96"}
+    if b"ARROW:schema" in (file.metadata.metadata or {}):
+        instants = set()
+    return pa.schema(
+        x.with_type(pa.timestamp("us", "UTC")) if x.name in instants else x for x in file.schema_arrow
+    )
+
+
+def read(path: str, names: Collection[str]) -> pa.Table:
+    """Those of the columns that it has, and at least one."""
+    file = opened(path)
     return file.read(
         [name for name in file.schema_arrow.names if name in names] or file.schema_arrow.names[:1]
     )

@@ -11,7 +11,7 @@ import pyarrow as pa
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.engines.packing import TABLE_ROWS, tables
-from snipe_spark.formats.parquet import common_schema, conformed
+from snipe_spark.formats.parquet import common_schema, conformed, opened, schema_of
 from snipe_spark.formats.paths import Location, partition_values
 from snipe_spark.formats.shaped import may_be_shaped
 from snipe_spark.formats.table import Request, Table, needed_positions, typed_positions
@@ -36,17 +36,18 @@ class Footers(NamedTuple):
 
     @staticmethod
     def of(location: Location) -> Footers:
-        import pyarrow.parquet as parquet
 
         schemas = []
         groups = []
         for path in location.files:
             try:
-                footer = parquet.read_metadata(path)
+                with opened(path) as file:
+                    footer = file.metadata
+                    stored = schema_of(file)
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"{path} is not readable Parquet: {error}") from None
             constants = dict.fromkeys(partition_values(path, location.path), pa.string())
-            own = [x for x in footer.schema.to_arrow_schema() if x.name not in constants]
+            own = [x for x in stored if x.name not in constants]
             schemas.append(pa.schema([*own, *constants.items()]))
             groups += [
                 (_RowGroup(path, k), footer.row_group(k).num_rows) for k in range(footer.num_row_groups)
@@ -58,9 +59,10 @@ class Footers(NamedTuple):
         return sum(rows for _, rows in self.groups)
 
 
-def in_nanoseconds(kind: pa.DataType) -> bool:
-    """Spark cannot read those."""
-    return bool((pa.types.is_timestamp(kind) and kind.unit == "ns") or pa.types.is_time(kind))
+def beyond_spark(kind: pa.DataType) -> bool:
+    """Nanoseconds, times of day and UUIDs, which its own reader fails on."""
+    in_nanoseconds = pa.types.is_timestamp(kind) and kind.unit == "ns"
+    return bool(in_nanoseconds or pa.types.is_time(kind) or "arrow.uuid" in str(kind))
 
 
 def read_by_workers(
@@ -72,7 +74,7 @@ def read_by_workers(
     wanted = needed_positions(schema.names, request, needed)
     typed = typed_positions(schema.names, request)
     wide = len(wanted) > max(_NARROW, engine.budget.room // _BYTES_A_COLUMN)
-    wide &= not any(in_nanoseconds(schema.types[k]) for k in wanted)
+    wide &= not any(beyond_spark(schema.types[k]) for k in wanted)
     if may_be_shaped(schema.names, request, any(map(is_list, schema.types))) or wide or not wanted:
         return None
     spans: list[list[_RowGroup]] = [[]]
@@ -120,13 +122,12 @@ def _rows(
 
 
 def _batches(root: str, schema: pa.Schema, span: Sequence[_RowGroup]) -> Iterator[pa.RecordBatch]:
-    import pyarrow.parquet as parquet
 
     for path in dict.fromkeys(group.path for group in span):
         numbers = [group.number for group in span if group.path == path]
         constants = partition_values(path, root)
         try:
-            with parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file:
+            with opened(path, buffer_size=1 << 20, pre_buffer=False) as file:
                 names = [
                     name for name in file.schema_arrow.names if name in schema.names
                 ] or file.schema_arrow.names[:1]

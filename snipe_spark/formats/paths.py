@@ -75,7 +75,9 @@ def locate(given: str | os.PathLike[str], label: str, *, on_spark: bool) -> Loca
     root = os.path.abspath(local)
     lakes = lakes_around(matches)
     for kind, folder in lakes:
-        named = os.path.realpath(root) == folder or (kind == "Iceberg" and root.endswith(".metadata.json"))
+        named = os.path.realpath(root) == folder or (
+            kind == "Iceberg" and root.endswith((".metadata.json", ".metadata.json.gz"))
+        )
         if named and kind.lower() in LIBRARIES:
             return Location(root, kind.lower(), [])
     files = [file for match in matches for file in _files_under(os.path.abspath(match))]
@@ -90,10 +92,18 @@ def locate(given: str | os.PathLike[str], label: str, *, on_spark: bool) -> Loca
         raise InputError(f"The {label} table has no rows: {path} is empty, or none of it was committed.")
     formats = {_format(file) for file in files}
     if len(formats) > 1:
-        raise InputError(
-            f"{path} mixes {' and '.join(sorted(formats))} files. Name one kind, as in folder/*.csv."
-        )
+        raise mixed_formats(path, formats)
     return Location(root, formats.pop(), files)
+
+
+def mixed_formats(path: str, formats: set[str]) -> InputError:
+    return InputError(
+        f"{path} mixes {' and '.join(sorted(formats))} files. Name one kind, as in folder/*.csv."
+    )
+
+
+def unfinished_job(path: str) -> InputError:
+    return InputError(f"{path} holds a _temporary folder: the job that writes it has not finished.")
 
 
 def _visible(path: str) -> bool:
@@ -105,7 +115,7 @@ def _visible(path: str) -> bool:
 def _files_under(path: str) -> list[str]:
     if os.path.isdir(path):
         if os.path.isdir(os.path.join(path, "_temporary")):
-            raise InputError(f"{path} holds a _temporary folder: the job that writes it has not finished.")
+            raise unfinished_job(path)
         return [
             file
             for name in sorted(filter(_visible, os.listdir(path)))

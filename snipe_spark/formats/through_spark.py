@@ -7,7 +7,9 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import TYPE_CHECKING, Any, cast
+from urllib.parse import unquote
 
 import pyarrow as pa
 
@@ -15,8 +17,9 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.engines.addresses import literal_pattern, on_databricks
 from snipe_spark.engines.dialects import is_connect
 from snipe_spark.formats.lakes import MARKS, SINK, TRANSACTION, Lake
-from snipe_spark.formats.parquet_spans import in_nanoseconds
-from snipe_spark.formats.paths import partition_values
+from snipe_spark.formats.parquet import opened, schema_of
+from snipe_spark.formats.parquet_spans import beyond_spark
+from snipe_spark.formats.paths import mixed_formats, partition_values, unfinished_job
 from snipe_spark.formats.table import Request, needed_positions
 from snipe_spark.formats.text_files import binary_files
 from snipe_spark.formats.typed import PER_SECOND
@@ -27,20 +30,26 @@ if TYPE_CHECKING:
     from snipe_spark.engines.spark import SparkEngine
 
 _FOOTER_BYTES = 1 << 22
+_MOST_UNLIKE_FILES = 200
 _BY_SUFFIX = {"parquet": "parquet", "parq": "parquet", "pq": "parquet", "orc": "orc"}
 
 
-def remote_format(engine: SparkEngine, path: str) -> str:
-    """Looks for a log at, above and below the path before any file is taken for what it seems."""
+def remote_files(engine: SparkEngine, path: str) -> tuple[str, list[str]]:
+    """The format, and the files that a local path would stand for; none where Spark follows a log.
+
+    Looks for a log at, above and below the path before any file is taken for what it seems.
+    """
     path = path.rstrip("/")
     fixed = path if not glob.has_magic(path) else re.split(r"[*?\[]", path)[0].rpartition("/")[0]
     parts = fixed.split("/")
     above = ["/".join(parts[:k]) for k in range(3 if "://" in fixed else 1, len(parts) + 1)]
+    sunk = False
     for lake in (lake for folder in above for lake in _lakes(engine, folder)):
         if lake.root != path or lake.kind == "Hudi":
             raise lake.refusal(path)
         if lake.kind != SINK:  # Spark follows a sink's log by itself, when it is given the sink
-            return lake.kind.lower()
+            return lake.kind.lower(), []
+        sunk = True
     if not (files := binary_files(engine, path).inputFiles()):
         raise InputError(f"The table has no rows: {path} is empty.")
     deepest = max(file.rpartition(f"/{parts[-1]}/")[2].count("/") for file in files)
@@ -49,7 +58,22 @@ def remote_format(engine: SparkEngine, path: str) -> str:
             raise lake.refusal(path)
     if not on_databricks():
         _refuse_open_transactions(engine, path, files)
-    return _BY_SUFFIX.get(min(files).rpartition(".")[2].lower(), "text")
+    unfinished = f"{fixed}/{{{','.join('*/' * depth + '_temporary' for depth in range(deepest + 1))}}}"
+    if any("/_temporary/" in file for file in files) or _exists(engine, unfinished):
+        raise unfinished_job(path)
+    formats = {_BY_SUFFIX.get(file.rpartition(".")[2].lower(), "text") for file in files}
+    if len(formats) > 1:
+        raise mixed_formats(path, formats)
+    return formats.pop(), [] if sunk else sorted(map(unquote, files))
+
+
+def _exists(engine: SparkEngine, pattern: str) -> bool:
+    """Spark lists nothing under a hidden folder, but fails only where there is none."""
+    try:
+        engine.session.read.format("binaryFile").load(pattern).inputFiles()
+    except Exception:
+        return False
+    return True
 
 
 def _lakes(engine: SparkEngine, folders: str) -> Iterator[Lake]:
@@ -102,7 +126,6 @@ def _refuse_open_transactions(engine: SparkEngine, path: str, files: Sequence[st
 
 def stored_schema(engine: SparkEngine, path: str) -> pa.Schema:
     """As Arrow wrote the smallest Parquet file. Spark reads a duration as a bare number."""
-    import pyarrow.parquet as parquet
 
     with suppress(Exception):
         listing = binary_files(engine, path)
@@ -110,7 +133,7 @@ def stored_schema(engine: SparkEngine, path: str) -> pa.Schema:
         tail = listing.where(listing["path"] == smallest).selectExpr(
             f"substring(content, -least(length, {_FOOTER_BYTES}))"
         )
-        return parquet.read_schema(pa.BufferReader(bytes(tail.collect()[0][0])))
+        return schema_of(opened(pa.BufferReader(bytes(tail.collect()[0][0]))))
     return pa.schema([])
 
 
@@ -128,39 +151,48 @@ def typed_files(
     from pyspark.sql import types as T
     from pyspark.sql.pandas.types import from_arrow_type
 
+    top = root.rstrip("/").rpartition("/")[2] + "/"
+
     def reader() -> Any:
-        options = {"mergeSchema": True} | (
-            {"basePath": root} if files and partition_values(files[0], root) else {}
-        )
+        partitioned = files and top in files[0] and partition_values(files[0].rpartition(top)[2], "")
+        options = {"mergeSchema": True} | ({"basePath": root} if partitioned else {})
         return engine.session.read.format(kind).options(**options)
 
     paths = list(map(literal_pattern, files)) or [root]
-    odd = {x.name for x in stored if in_nanoseconds(x.type)}
+    odd = {x.name for x in stored if beyond_spark(x.type)}
     if asked := odd & {stored.names[k] for k in needed_positions(stored.names, request, needed or ())}:
         raise InputError(
-            f'Column "{min(asked)}" of {root} holds nanoseconds, which Spark cannot read. Save it in '
-            'microseconds, as with pandas\' to_parquet(..., coerce_timestamps="us").'
+            f'Column "{min(asked)}" of {root} holds nanoseconds or UUIDs, which Spark cannot read. Save it '
+            'as text, or in microseconds, as with pandas\' to_parquet(..., coerce_timestamps="us").'
         )
-    if odd:  # Spark would fail on them while it works the schema out
-        plain = (x for x in stored if x.name not in odd)
-        frame = (
-            reader()
-            .schema(
-                T.StructType(
-                    [T.StructField(x.name, from_arrow_type(_as_spark_reads(x.type), True)) for x in plain]
-                )
-            )
-            .load(paths)
-        )
-    else:
-        frame = reader().load(paths)
-    top = root.rstrip("/").rpartition("/")[2] + "/"
-    # Spark would read school=007 as the number 7.
-    if in_paths := {
-        name for file in frame.inputFiles()[:1] for name in partition_values(file.rpartition(top)[2], "")
-    }:
+    # Spark would fail on the odd columns while it works the schema out.
+    plain = (
+        T.StructField(x.name, from_arrow_type(_as_spark_reads(x.type), True))
+        for x in stored
+        if x.name not in odd
+    )
+    schema = T.StructType(list(plain)) if odd else None
+
+    def loaded(paths: list[str]) -> Any:
+        frame = (reader().schema(schema) if schema else reader()).load(paths)
+        # Spark would read school=007 as the number 7.
+        in_paths = {
+            x for file in frame.inputFiles()[:1] for x in partition_values(file.rpartition(top)[2], "")
+        }
         fields = [T.StructField(x.name, T.StringType()) if x.name in in_paths else x for x in frame.schema]
-        frame = reader().schema(T.StructType(fields)).load(paths)
+        return reader().schema(T.StructType(fields)).load(paths) if in_paths else frame
+
+    try:
+        frame = loaded(paths)
+    except Exception as error:
+        if "CANNOT_MERGE" not in str(error):
+            raise
+        if len(paths) > _MOST_UNLIKE_FILES:
+            raise InputError(
+                f"The files of {root} store a column in different types. Write them again."
+            ) from None
+        # A union widens the types, where the reader will not.
+        frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), (loaded([x]) for x in paths))
     durations = {x.name: PER_SECOND[x.type.unit] for x in stored if pa.types.is_duration(x.type)}
     seconds = {name: F.col(f"`{name.replace('`', '``')}`") / float(each) for name, each in durations.items()}
     return cast("DataFrame", frame.withColumns(seconds) if seconds else frame)

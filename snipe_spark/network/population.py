@@ -63,7 +63,7 @@ class Population:
     @property
     def launched_share(self) -> float:
         """Of the sources, those that a launch would treat."""
-        whole = self.design.sampled and not self.randomised.logged
+        whole = (self.design.sampled and not self.randomised.logged) or not self.facts.launched
         return 1.0 if whole else self.facts.launched / self.facts.sources
 
     @property

@@ -144,3 +144,17 @@ def test_coefficients_are_unbiased():
     np.testing.assert_allclose(
         expectation(lambda z: table(z)["coefficient"], p), expected, rtol=0, atol=1e-10
     )
+
+
+@pytest.mark.parametrize("beta", [1, 2])
+def test_a_launch_to_one_segment_is_unbiased(beta):
+    hoods, _, p, outcomes = small_world(3, 5, beta, varied=True)
+    segment = np.array(list("abbab"))
+    found = {"a": 0.0, "b": 0.0}
+    for z, chance in assignments(p):
+        options = {"beta": beta, "launch_by": "segment", "adjust": False, "checks": False}
+        for row in analyse_world(hoods, z, p, outcomes(z), {"segment": segment}, **options).rows:
+            if row.estimand == "launch":
+                found[row.launched_to] += chance * row.estimate
+    truths = {name: (outcomes(1 * (segment == name)) - outcomes(np.zeros(5))).mean() for name in found}
+    assert found == pytest.approx(truths)

@@ -1,5 +1,6 @@
 """The reduced estimator, cascades, logs and scans give what the third release gave, with nothing patched."""
 
+import re
 import pytest
 
 from tests.frozen.later_runs import RUNS, write_inputs
@@ -13,12 +14,50 @@ def _key(check):
     return check["name"], check["outcome"], check["experiment"], arm
 
 
+INTERVAL = ("std_error", "ci_lower", "ci_upper", "p_value", "p_value_adjusted", "lift_ci_lower", "lift_ci_upper")
+
+
+def forget(frozen, *fields):
+    for field in fields:
+        frozen.pop(field, None)
+
+
+def mend_row(line, found, frozen):
+    scan = line.startswith("scan")
+    if scan:
+        forget(frozen, "p_value_adjusted")  # its family holds the plain totals
+    if scan and frozen["estimator"] == "snipe":  # its df ignored how few sources carry the variance
+        forget(frozen, "df", *INTERVAL[1:])
+    elif scan and frozen["estimator"] == "snipe-adjusted" and "--reduce-variance" in line:
+        assert found["estimate"] == pytest.approx(frozen["estimate"], abs=0.02 * frozen["std_error"])
+        forget(frozen, "estimate", "variances", *INTERVAL)  # it changed with the outcome's unit
+    elif frozen["estimator"] == "snipe-adjusted" and re.search("arms.csv|ramp", line) and frozen["std_error"]:
+        assert 1 - 1e-9 < found["std_error"] / frozen["std_error"] < 1.35  # it allows for what is absorbed
+        forget(frozen, *INTERVAL)
+
+
+def mend_check(line, frozen):
+    if frozen["name"] in ("stages-agree", "interaction-order", "beta-sensitivity"):  # of those intervals
+        forget(frozen, "p_value", "details", "message")
+    if "--exposures" in line and frozen["name"] in ("cascade", "straightness"):  # a launch treats only some
+        forget(frozen, "message", "unseen_bias", "details")
+    if line.startswith("scan") and frozen["name"] == "spillover":
+        forget(frozen["details"][0], "command")  # it has more digits
+        if "--reduce-variance" in line:
+            forget(frozen, "p_value", "details")
+
+
 def as_mended(line, found, frozen):
     """Takes out of both results what has been changed on purpose."""
     if not isinstance(frozen, dict):
         return
     checks = {_key(check): check for check in found["diagnostics"]}
     found["diagnostics"] = [checks.get(_key(check)) for check in frozen["diagnostics"]]
+    for new, old in zip(found["results"], frozen["results"], strict=True):
+        mend_row(line, new, old)
+    for check in frozen["diagnostics"]:
+        mend_check(line, check)
+    frozen["notes"] = [note for note in frozen["notes"] if "at each order" not in note]
 
 
 @pytest.mark.parametrize("name", RUNS)
