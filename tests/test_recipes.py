@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import snipe_spark
-from snipe_spark import Experiment, InputError, Result, estimate_tte
+from snipe_spark import Experiment, InputError, Result, estimate_tte, scan
+from snipe_spark.analysis.agenda import ESTIMATORS
+from snipe_spark.analysis.columns import PREDICTORS
 from snipe_spark.analysis.estimands import ESTIMANDS
 from snipe_spark.checks.catalogue import CHECKS
 from snipe_spark.designs.choice import DESIGNS
@@ -24,7 +26,10 @@ PAGE = (Path(__file__).parent.parent / "docs/extending.md").read_text(encoding="
 
 @pytest.fixture
 def follow():
-    before = [(each, each.copy()) for each in (DESIGNS, CHECKS, definitions.ESTIMANDS, ESTIMANDS, FORMATS)]
+    before = [
+        (each, each.copy())
+        for each in (DESIGNS, CHECKS, definitions.ESTIMANDS, ESTIMANDS, FORMATS, ESTIMATORS, PREDICTORS)
+    ]
     yield lambda heading: exec(re.search(rf"## {heading}\n.*?```python\n(.*?)```", PAGE, re.DOTALL)[1], {})
     for registry, contents in before:
         registry.clear()
@@ -53,6 +58,46 @@ def test_an_estimand(follow, design):
     rows = estimate_tte(edges, units, estimands=["second-half", "rollout"], rollouts=[0.5, 1], **options).rows
     assert rows[0].estimate == pytest.approx(rows[4].estimate - rows[2].estimate)
     assert rows[0].std_error
+
+
+def with_graph(n):
+    edges, units = random_case(n=n)
+    graph = np.eye(n)
+    graph[edges["dst"] - 100, edges["src"] - 100] = 1
+    return edges, units, graph
+
+
+def scanned(edges, units):
+    log = units[["id", "treatment"]].assign(test="only")
+    return scan(edges, units.drop(columns="treatment"), exposures=log, experiment="test", p=0.3)
+
+
+def test_an_estimator(follow):
+    follow("An estimator")
+    edges, units, graph = with_graph(600)
+    xi = (units["treatment"] - 0.3) / 0.21
+    y, ones = (xi * (graph.T @ each) for each in (units["outcome"], np.ones(600)))
+    result = estimate_tte(edges, units, 0.3, by="region")
+    assert result.estimate == pytest.approx((y - ones * (y @ ones) / (ones @ ones)).mean())
+    assert {row.segment for row in result.rows if row.estimator == "snipe-centred" and row.std_error} == {
+        None,
+        "north",
+        "south",
+    }
+    assert check_named(result, "straightness").status == "pass"
+    assert scanned(edges, units).estimate == pytest.approx(result.estimate)
+
+
+def test_a_predictor(follow):
+    edges, units, graph = with_graph(600)
+    units["odd"] = graph.sum(axis=1) % 2
+    units["outcome"] += 20 * units["odd"]
+    expected = estimate_tte(edges, units, 0.3, covariates="odd", by="region")
+    before = scanned(edges, units)
+    follow("A predictor")
+    result = estimate_tte(edges, units, 0.3, by="region")
+    assert [row.std_error for row in result.rows] == pytest.approx([row.std_error for row in expected.rows])
+    assert scanned(edges, units).std_error < before.std_error / 2
 
 
 def test_a_check(follow):

@@ -12,7 +12,7 @@ import pytest
 
 from snipe_spark import InputError, Result, estimate_tte, network_metrics, scan
 from snipe_spark.cli.main import main
-from tests.cases import assert_same, random_case
+from tests.cases import assert_same, random_case, warned
 from tests.company import Company, documented_sql
 from tests.conftest import BlockedEngine
 from tests.inputs.warehouse import METRICS, WINDOW, Warehouse
@@ -113,7 +113,8 @@ def test_a_broken_experiment_gets_its_own_error(company):
     result, clean = scan(**tables, **company.options), scan(**company.tables, **company.options)
     for name, (_, why) in broken.items():
         assert all(x.estimate is None and why in x.note for x in result.rows if x.experiment == name)
-    assert len(result.warnings) == len(broken) + 1
+    assert len(result.warnings) == len(broken) + 3
+    assert sum("share a hash" in x for x in result.warnings) == 2  # "lost rows" has the coins of "private"
     assert any('"lost rows": There is a sample ratio' in x for x in result.warnings)
     mended = scan(**tables, **company.options, mixed="first", control="red")
     expected = rows_of(clean, "private", "snipe")[0].estimate
@@ -121,8 +122,8 @@ def test_a_broken_experiment_gets_its_own_error(company):
         rows_of(x, name, "snipe")[0].estimate
         for x, name in ((result, "private"), (mended, "mixed"), (mended, "colours"))
     ] == pytest.approx([expected] * 3)
-    with pytest.raises(InputError, match="--beta does not go with"):
-        scan(**company.tables, **company.options, beta=2)
+    with pytest.raises(InputError, match="--stage does not go with"):
+        scan(**company.tables, **company.options, stage="time")
 
 
 def test_a_longer_log_gets_more_blocks(use_blocks, monkeypatch):
@@ -196,3 +197,73 @@ def test_the_documented_sql_and_lazy_tables(company):
     ):
         ours = np.asarray(network_metrics(*given, adjust=False)["outcome_network"])
         assert ours - ours.mean() == pytest.approx(np.asarray(by_query - by_query.mean()))
+
+
+SAMPLED = [
+    {"cap_tails": 0.95},
+    {"covariates": "before"},
+    {"reduce_variance": True},
+    {"adjust": False},
+    {"looks": 4},
+    {"undirected": True},
+    {"hops": 2},
+    {"by": "region"},
+    {"beta": 2},
+    {"p": 0.4},
+    {"outcome": "rare", "cap": 0.9},
+    {"outcome": "gappy", "missing_outcome": "exclude"},
+    {"treated_value": "0"},
+]
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_scan_of_one_experiment_is_that_experiment_alone(seed):
+    rng = np.random.default_rng(seed)
+    options = {"p": 0.3}
+    for place in rng.choice(len(SAMPLED), 3, replace=False):
+        options |= SAMPLED[place]
+    if "treated_value" in options:
+        options["p"] = 0.7
+    edges, units = random_case(seed, n=1200)
+    units["rare"] = (rng.random(1200) < 0.05) * units["outcome"]
+    units["gappy"] = units["outcome"].mask(rng.random(1200) < 0.3 * units["treatment"])
+    tables = {
+        "edges": edges,
+        "units": units.drop(columns="treatment"),
+        "exposures": units[["id", "treatment"]].assign(test="a"),
+    }
+    alone = estimate_tte(**tables, **options)
+    scanned = scan(**tables, **options, experiment="test")
+    (found,), (expected,) = (
+        [row for row in rows_of(result, name, "snipe") if row.segment is None][:1]
+        for result, name in ((scanned, "a"), (alone, None))
+    )
+    assert found.estimate == pytest.approx(expected.estimate)
+    assert found.df == pytest.approx(expected.df)
+    assert warned(scanned) - {"spillover", "influential-sources"} == warned(alone)
+    assert bool(scanned.warnings) == bool(alone.warnings)
+
+
+@pytest.mark.parametrize("arms", [["control", "new, improved"], ["control", 'the "b" one', "a=1,b"]])
+@pytest.mark.parametrize("flags", ["", "--reduce-variance --looks 2", "--no-adjust --cap-tails 0.99"])
+def test_the_printed_command_runs_whatever_the_labels(arms, flags, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    edges, units = random_case(n=600)
+    arm = np.random.default_rng(0).choice(arms, 600)
+    edges.to_csv("my edges.csv", index=False)
+    units.drop(columns="treatment").to_csv("units.csv", index=False)
+    units[["id"]].assign(treatment=arm, test='it\'s "a,b" > 1').to_csv("log.csv", index=False)
+    line = (
+        f"scan --edges 'my edges.csv' --units units.csv --exposures log.csv --experiment test --json {flags}"
+    )
+
+    def printed(words):
+        assert main(words) == 0
+        result = json.loads(capsys.readouterr().out)
+        return result, next(row["estimate"] for row in result["results"] if row["estimator"] == "snipe")
+
+    scanned, expected = printed(shlex.split(line))
+    command = next(check for check in scanned["diagnostics"] if check["name"] == "spillover")["details"][0][
+        "command"
+    ]
+    assert printed([*shlex.split(command)[1:], "--json"])[1] == pytest.approx(expected)

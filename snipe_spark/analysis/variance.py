@@ -119,7 +119,7 @@ def components(
                 explained=float(sums.explained[k]) / n**2,
                 fit_bias=fit_bias[k],
                 clear_bias=clear_bias[k],
-                doubt=float(doubts[k]),
+                doubt=float(doubts[k]) if layout.targets[k].label.beta == 1 else 0.0,
                 df=summary.df(k),
             )
         each.pairs = varies * paired[k] / n**2 if k in paired else None

@@ -75,7 +75,9 @@ def test_the_warning_names_the_option_that_mends_it(world):
     lift = next(row for row in mended.rows if row.estimand == "lift")
     assert lift.estimate == total.lift
     assert lift.ci_lower < world.truth / 7.5 < lift.ci_upper
-    assert mended.rows[1:4] == usual.rows
+    assert [(row.estimate, row.std_error) for row in mended.rows[1:4]] == [
+        (row.estimate, row.std_error) for row in usual.rows
+    ]
 
 
 def test_with_little_noise_it_is_the_equilibrium_s_total():

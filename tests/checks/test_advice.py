@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from snipe_spark import InputError, estimate_tte
-from tests.cases import check_named
+from tests.cases import check_named, warned
 from tests.designs.worlds import designed
 from tests.inputs.warehouse import at
 
@@ -68,9 +68,9 @@ def test_ties_that_the_test_made(world, tmp_path):
         assert "--weight" not in said
     undated = estimate_tte(dated[["src", "dst"]], units, 0.5, covariates="before")
     assert "--edge-time" in check_named(undated, "covariate-balance").message
-    assert covers(
-        estimate_tte(dated, units, 0.5, covariates="before", edge_time="made", start="2026-03-02"), 0
-    )
+    cut = estimate_tte(dated, units, 0.5, covariates="before", edge_time="made", start="2026-03-02")
+    assert cut.ci_lower < 0 < cut.ci_upper
+    assert warned(cut) == {"graph-coverage"}
 
 
 def test_a_segment_that_friends_move(world):

@@ -163,7 +163,7 @@ def test_a_unit_that_leaves_treatment_is_reported_and_a_full_launch_adds_nothing
         ("arms", {"p": "x=0.5,a=0.25,b=0.25"}, "--control"),
         ("arms", {"treated_value": "a"}, "names every label"),
         ("arms", {"variance": "aronow-samii"}, "two arms"),
-        ("coins", {"control": "old"}, "list them in --p"),
+        ("coins", {"control": "old"}, "no row is in old"),
         ("coins", {"curved": True, "beta": 2}, "corrects β = 1"),
         ("coins", {"curved": True, "p": "f"}, "one p"),
         ("ramp", {"p": 0.5}, "column that holds"),

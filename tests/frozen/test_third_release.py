@@ -1,6 +1,7 @@
 """The reduced estimator, cascades, logs and scans give what the third release gave, with nothing patched."""
 
 import re
+
 import pytest
 
 from tests.frozen.later_runs import RUNS, write_inputs
@@ -14,7 +15,15 @@ def _key(check):
     return check["name"], check["outcome"], check["experiment"], arm
 
 
-INTERVAL = ("std_error", "ci_lower", "ci_upper", "p_value", "p_value_adjusted", "lift_ci_lower", "lift_ci_upper")
+INTERVAL = (
+    "std_error",
+    "ci_lower",
+    "ci_upper",
+    "p_value",
+    "p_value_adjusted",
+    "lift_ci_lower",
+    "lift_ci_upper",
+)
 
 
 def forget(frozen, *fields):

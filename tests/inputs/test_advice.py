@@ -56,7 +56,7 @@ def test_the_advice_fits_the_fault(name, blocks, use_blocks):
     edges, units, cause, options = CASES[name]
     with pytest.raises(InputError, match=cause) as refusal:
         estimate_tte(edges, units, 0.3)
-    assert re.findall(r"--[a-z-]+", str(refusal.value)) == options
+    assert re.findall(r"--[a-z-]+", str(refusal.value).partition("\nIn Python")[0]) == options
 
 
 def test_ignoring_ids_that_are_off_by_one_warns():

@@ -1,5 +1,6 @@
 """Folders that have a log, and exports as warehouses write them."""
 
+import gzip
 import json
 import struct
 import uuid
@@ -256,3 +257,23 @@ def test_other_graph_files(tmp_path):
     assert plain(laid_out(tmp_path, {"market": market}) / "market", units) == pytest.approx(
         plain(half, units, undirected=True)
     )
+
+
+def test_an_iceberg_table_that_was_made_again_and_a_packed_log(tmp_path):
+    catalog = pytest.importorskip("pyiceberg.catalog.sql").SqlCatalog(
+        "lake", uri="sqlite://", warehouse=tmp_path.as_uri()
+    )
+    catalog.create_namespace("shop")
+    dropped = catalog.create_table("shop.edges", by_day(STALE).schema)
+    for _ in range(3):
+        dropped.append(by_day(STALE))
+    catalog.drop_table("shop.edges")
+    table = catalog.create_table("shop.edges", by_day(EDGES).schema)
+    table.append(by_day(EDGES))
+    current = tmp_path / table.metadata_location.removeprefix(tmp_path.as_uri() + "/")
+    assert plain(current.parent.parent) == clean()
+    packed = current.with_suffix(".json.gz")
+    packed.write_bytes(gzip.compress(current.read_bytes()))
+    current.unlink()
+    assert plain(packed) == clean()
+    assert plain(current.parent.parent) == clean()

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from snipe_spark import Experiment, InputError, estimate_tte
-from tests.cases import assert_same, check_named
+from tests.cases import assert_same, check_named, warned
 from tests.designs.worlds import ARMS, designed
 from tests.inputs.warehouse import METRICS, WINDOW, Warehouse, at
 
@@ -29,7 +29,7 @@ def test_three_logs_give_what_tables_by_hand_give(shop, use_blocks, tmp_path):
         for each in (result, expected)
     ]
     assert np.array(totals[0]) == pytest.approx(np.array(totals[1]), rel=1e-9)
-    assert result.warnings == []
+    assert warned(result) == {"graph-coverage"}  # a tenth of its ties are new
     assert [row.outcome for row in result.rows[:9:3]] == list(METRICS)
     per_user = result.rows[-3]
     assert per_user.estimand == "per-exposed"

@@ -21,13 +21,18 @@ class World:
         self.events = events
         self.n = n
         self.coefficients = [
-            {s: rng.normal(2, 1, 3) for s in subsets(sorted({*each} & {*range(n)}), 0, order)} for each in events
+            {s: rng.normal(2, 1, 3) for s in subsets(sorted({*each} & {*range(n)}), 0, order)}
+            for each in events
         ]
 
     def amounts(self, arms):
         return np.array(
             [
-                sum(c[max((arms[k] for k in s), default=0)] for s, c in each.items() if all(arms[k] for k in s))
+                sum(
+                    c[max((arms[k] for k in s), default=0)]
+                    for s, c in each.items()
+                    if all(arms[k] for k in s)
+                )
                 for each in self.coefficients
             ]
         )
@@ -41,7 +46,9 @@ class World:
         events = pd.DataFrame(
             {
                 "id": [each[0] for each in self.events],
-                "other": [each[1] if {*map(len, self.events)} == {2} else list(each[1:]) for each in self.events],
+                "other": [
+                    each[1] if {*map(len, self.events)} == {2} else list(each[1:]) for each in self.events
+                ],
                 "amount": self.amounts(arms),
             }
         )
@@ -60,7 +67,11 @@ def named(result):
     rows = (row for row in result.rows if row.estimator == "snipe-parties")
     return pd.Series(
         {
-            " ".join(str(x) for x in (r.estimand, r.role, r.launched_to, r.rollout, r.arm, r.versus) if x is not None): r.estimate
+            " ".join(
+                str(x)
+                for x in (r.estimand, r.role, r.launched_to, r.rollout, r.arm, r.versus)
+                if x is not None
+            ): r.estimate
             for r in rows
         },
         dtype=float,
@@ -110,7 +121,13 @@ def test_each_role_is_what_an_ordinary_test_of_it_would_find(p):
 def test_a_slice():
     world = World(PAIRS, 2)
     chances = {None: 0.6, 0: 0.4 * 0.7, 1: 0.4 * 0.3}
-    options = {"p": 0.3, "enrolled": 0.4, "estimands": ["tte", "rollout"], "rollouts": [0], "spare": (0, 1, None)}
+    options = {
+        "p": 0.3,
+        "enrolled": 0.4,
+        "estimands": ["tte", "rollout"],
+        "rollouts": [0],
+        "spare": (0, 1, None),
+    }
     found = averaged(
         (world.analysed([x or 0 for x in states], states, **options), np.prod([chances[x] for x in states]))
         for states in itertools.product(chances, repeat=4)
@@ -124,7 +141,10 @@ def test_arms():
     p = {"control": 0.5, "a": 0.2, "b": 0.3}
     names = list(p)
     found = averaged(
-        (world.analysed(arms, [names[k] for k in arms], p=p, spare=names), np.prod([p[names[k]] for k in arms]))
+        (
+            world.analysed(arms, [names[k] for k in arms], p=p, spare=names),
+            np.prod([p[names[k]] for k in arms]),
+        )
         for arms in itertools.product(range(3), repeat=4)
     )
     assert found["tte a control"] == pytest.approx(world.mean(1) - world.mean(0))

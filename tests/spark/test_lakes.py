@@ -126,3 +126,20 @@ def test_what_spark_s_own_writers_leave(spark, tmp_path, mounted):
     for _ in range(2):
         writer.csv(str(tmp_path / "units"), header=True)
     assert plain(units=tmp_path / "units") == clean()
+
+
+def test_one_folder_gives_one_answer_by_path_and_by_uri(spark, mounted):
+    files = {
+        "0.parquet": EDGES[::3].astype("int32"),
+        "late/1.parquet": EDGES[1::3],
+        "late/r/2.parquet": EDGES[2::3],
+    }
+    laid_out(mounted / "nested", files)
+    assert plain("viewfs://test/data/nested", variance="score") == clean()
+    assert plain(mounted / "nested") == clean()
+    laid_out(mounted / "open", {"0.parquet": EDGES, "_temporary/0/1.parquet": STALE})
+    laid_out(mounted / "mixed", {"0.parquet": EDGES, "1.csv": "src,dst\n1,2\n"})
+    for folder, why in {"open": "_temporary", "mixed": "mixes parquet and text"}.items():
+        for path in (mounted / folder, f"viewfs://test/data/{folder}"):
+            with pytest.raises(InputError, match=why):
+                plain(path)

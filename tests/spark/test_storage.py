@@ -2,8 +2,10 @@
 
 import json
 
+import duckdb
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as parquet
 import pytest
 
 from snipe_spark import InputError, Result, estimate_tte
@@ -16,6 +18,7 @@ from tests.cases import assert_same
 from tests.savings import BOTH, EDGES, EDGES_ONLY, UNITS, save
 from tests.spark import jars
 from tests.spark.support import frame
+from tests.typed_tables import as_read, random_table
 
 pytestmark = pytest.mark.spark
 
@@ -119,3 +122,29 @@ def test_simulate_makes_the_same_data_on_both_engines(spark, tmp_path):
             for engine in ("spark", "local")
         )
     )
+
+
+@pytest.mark.parametrize("large", ["false", "true"])
+def test_typed_columns_by_every_route(spark, mounted, large):
+    table, texts = random_table(large == "true")
+    parquet.write_table(table, mounted / f"typed-{large}.parquet")
+    read = spark.read.parquet(str(mounted / f"typed-{large}.parquet"))
+    read.write.parquet(str(written := mounted / f"by-spark-{large}"))  # with INT96 times
+    spark.conf.set("spark.sql.execution.arrow.useLargeVarTypes", large)
+    spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
+    try:
+        for given in (read, written, f"viewfs://test/data/{written.name}"):
+            assert as_read(given, list(texts), engine="spark") == texts, given
+    finally:
+        spark.conf.unset("spark.sql.execution.arrow.useLargeVarTypes")
+        spark.conf.unset("spark.sql.session.timeZone")
+    assert as_read(written, list(texts)) == texts
+
+
+def test_a_column_of_uuids_behind_a_uri(spark, mounted):
+    token = "01234567-89ab-cdef-0123-456789abcdef"
+    duckdb.sql(f"select 0 as id, '{token}'::uuid as token").write_parquet(str(mounted / "uuid.parquet"))
+    assert as_read(mounted / "uuid.parquet", ["id", "token"], engine="spark")["token"] == [token]
+    assert as_read("viewfs://test/data/uuid.parquet", ["id"]) == {"id": ["0"]}
+    with pytest.raises(InputError, match='Column "token"'):
+        as_read("viewfs://test/data/uuid.parquet", ["id", "token"])

@@ -19,6 +19,8 @@ from snipe_spark.inputs.clock import DAY, TimeFacts, Window
 _EARLY = 0.01  # of the users
 _SWITCHED = 0.1  # fewer are the usual few with two devices
 _ONSET = 0.25  # of the switches on the busiest day
+_GAPS = 8  # between two switches
+_MINUTE = DAY // 1440
 _ONE_WAY = 0.9
 _CHANCE = 1e-6  # of so many new users in one variant
 _SHOWN_DAYS = 400
@@ -73,8 +75,12 @@ class Course(Summary):
         if switches.sum() <= _SWITCHED * self.users:
             return Finding("variant-switches", "pass", "Few users saw a second variant, or none.")
         daily = switches.sum(axis=1)
-        onset = self.first_switches[int(days[np.argmax(daily >= _ONSET * daily.max())])]
-        date = shell_word(times.as_option(onset - onset % 60_000_000))
+        busy = np.argmax(daily >= _ONSET * daily.max())
+        onset = self.first_switches[int(days[busy])]
+        # The change came a little before the first switch that shows it, and most likely at a round time.
+        unseen = _GAPS * DAY / daily[busy]
+        step = next((each for each in (DAY, DAY // 24) if onset % each < unseen), _MINUTE)
+        date = shell_word(times.as_option(onset - onset % step))
         one_way = switches.sum(axis=0).max() > _ONE_WAY * switches.sum()
         if window.start and onset < window.start.at + DAY // 24:
             remedy = f"If the test was randomised again then, use --exposed-since {date}."

@@ -1,0 +1,90 @@
+"""Whether the interval covers, or a warning is given, where the adjustment can take an effect for baseline.
+
+Usage: python -m benchmarks.absorbed SOURCE ... [--draws N]
+A graph gets effects that go by common friends. A population gets hubs that sway their friends more, and then
+its usual small lifts, to show what the allowance costs.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from benchmarks.precision import Population
+from benchmarks.replay import Record, Replay, in_parallel, load_graph, short_name
+from snipe_spark.analysis.passes import Findings
+from snipe_spark.checks.base import Evidence
+from snipe_spark.core.arrays import Array
+from snipe_spark.simulation.outcomes import without_loops
+
+
+def _world(
+    name: str, graph: csr_array, base: Array, effects: csr_array, covariates: Mapping[str, Array], draws: int
+) -> list[Record]:
+    rng = np.random.default_rng(2026)
+    truth = effects.sum() / len(base)
+    replay = Replay(graph, 0.5, ["y"], covariates, reduce_variance=True, variance="exposure")
+    found = []
+    for _ in range(draws):
+        z = 1.0 * (rng.random(len(base)) < 0.5)
+        agenda = replay.agenda(z, [base + effects @ z])
+        totals = [agenda.totals[0], *agenda.sharpest.values()]
+        evidence = Evidence(agenda, Findings().add(totals))
+        for total in totals:
+            row = evidence.row(total)
+            parts = evidence.found.estimates[total].components
+            assert parts
+            without = replace(parts, doubt=0).variances()["exposure"] or np.nan
+            found.append([row.estimate, row.ci_lower, row.ci_upper, (row.std_error or 0) / np.sqrt(without)])
+    estimate, lower, upper, growth = np.array(found, dtype=float).reshape(draws, 2, -1).T
+    return [
+        {
+            "world": name,
+            "estimator": estimator,
+            "found ÷ truth": estimate[k].mean() / truth,
+            "covers": 100 * np.mean((lower[k] <= truth) & (truth <= upper[k])),
+            "widened, %": 100 * (np.mean(growth[k]) - 1),
+        }
+        for k, estimator in enumerate(["default", "reduced"])
+    ]
+
+
+def _shares(weights: csr_array, of: Array) -> csr_array:
+    """Each row scaled to add up to its entry of `of`."""
+    return csr_array(weights.multiply((of / np.maximum(weights.sum(axis=1), 1e-12))[:, None]))
+
+
+def study(source: str, draws: int) -> list[Record]:
+    name = short_name(source)
+    if not os.path.isdir(source):
+        others = without_loops(graph := load_graph(source))
+        common = csr_array((others @ others).multiply(others))
+        base = np.random.default_rng(0).normal(5, 1, graph.shape[0])
+        return _world(f"{name}, common friends", graph, base, common * len(base) / common.sum(), {}, draws)
+    people = Population(source)
+    worlds = {
+        "hubs sway": _shares(csr_array(people.others.multiply(people.degree[None, :])), people.real),
+        "15% lift": _shares(people.others, 0.15 * people.real),
+    }
+    return [
+        record
+        for world, effects in worlds.items()
+        for record in _world(f"{name}, {world}", people.graph, people.real, effects, people.covariates, draws)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sources", nargs="+")
+    parser.add_argument("--draws", type=int, default=200)
+    given = parser.parse_args()
+    print(in_parallel(study, [(each, given.draws) for each in given.sources]).round(2).to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()

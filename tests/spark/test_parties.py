@@ -1,0 +1,41 @@
+"""Parties, decisions and messy logs on Spark, against the in-memory engine."""
+
+import pandas as pd
+import pytest
+
+from snipe_spark import decide, estimate_tte, pool
+from tests.cases import assert_same
+from tests.messages import Messages
+
+pytestmark = pytest.mark.spark
+
+
+def test_lists_of_parties_that_no_task_can_hold_whole(spark):
+    world = Messages(1500, 10)
+    events = world.events()
+    events["to"] = [[to, (to + 7) % 1600][: k % 3] for k, to in enumerate(events["to"])]
+    units = pd.DataFrame({"id": range(1500), "half": [k % 2 for k in range(1500)]})
+    logs = world.logs(events=events, units=units, p=0.48, by="half", launch_by="half")
+    spark.conf.set("spark.snipe.blockEdges", 1000)
+    assert_same(estimate_tte(**logs, engine="spark"), estimate_tte(**logs))
+
+
+def test_a_decision_from_messy_frames_and_its_table(spark, tmp_path):
+    world = Messages(1500, 10)
+    events = world.events().rename_axis("message_id").reset_index()
+    events = pd.concat([events, events[::4]]).assign(
+        properties=lambda rows: [{"words": x} for x in rows["words"]]
+    )
+    events.drop(columns="words").to_parquet(tmp_path / "events.parquet", coerce_timestamps="us")
+    aliases = pd.DataFrame({"alias": range(9000, 9100), "id": range(100)})
+    exposures = world.exposures.assign(id=[*aliases["alias"], *range(100, 1500)])
+    logs = world.logs(exposures=exposures, metrics="long=count where properties.words>15")
+    logs |= {"goals": "long", "event_id": "message_id", "id_map": aliases}
+    expected = decide(**logs | {"events": tmp_path / "events.parquet"})
+    found = decide(
+        **logs | {"events": spark.read.parquet(str(tmp_path / "events.parquet"))}, output_table="decided"
+    )
+    assert_same(found, expected)
+    assert found.decision.verdict == "launch"
+    assert pool(spark.table("decided")).rows[0].units == 1
+    spark.sql("DROP TABLE decided")
