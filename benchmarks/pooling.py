@@ -76,7 +76,9 @@ def history(source: OnAGraph, tests: int) -> tuple[Result, pd.DataFrame]:
 
 
 def _frame(result: Result, estimator: str) -> pd.DataFrame:
-    return pd.DataFrame(vars(row) for row in result.rows if row.estimator == estimator)
+    return pd.DataFrame(vars(row) for row in result.rows if row.estimator == estimator).dropna(
+        axis=1, how="all"
+    )
 
 
 def totals(folder: str, draws: int) -> list[Record]:
@@ -107,7 +109,8 @@ def totals(folder: str, draws: int) -> list[Record]:
 def _coverage(name: str, tests: int, multipliers: list[pd.DataFrame]) -> list[Record]:
     """A history that gives no number makes no claim."""
     records: list[Record] = []
-    for world, rows in pd.concat(multipliers).groupby("outcome", sort=False):
+    columns = ["outcome", "estimate", "ci_lower", "ci_upper"]
+    for world, rows in pd.concat(multipliers).reindex(columns=columns).groupby("outcome", sort=False):
         truth = 1 if str(world).startswith("no spillover") else 1 + KAPPA
         given = rows.dropna(subset="estimate")
         missed = ((given["ci_lower"] > truth) | (given["ci_upper"] < truth)).sum()

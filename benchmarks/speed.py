@@ -115,8 +115,7 @@ def measure(name: str, data: Path) -> Timing:
     edges = str(data / ("weighted" if "--weight" in run.flags else "shuffled"))
     units = str(data / "units.parquet")
     flags = [
-        "--edges",
-        edges,
+        *["--edges", edges] * ("--party" not in run.flags),
         *["--units", units] * ("--events" not in run.flags),
         "--json",
         *(w.format(folder=folder, data=data) for w in run.flags.split()),
@@ -130,6 +129,12 @@ def measure(name: str, data: Path) -> Timing:
             str(ROOT / "benchmarks/logs_by_hand.py"),
             str(data),
             str(folder / "by-hand"),
+        ],
+        "query": [
+            *(submit(run, events) if run.flags == "spark" else [sys.executable]),
+            str(ROOT / "benchmarks/parties_by_hand.py"),
+            run.flags,
+            str(data),
         ],
         "memory": [str(BIN / "snipe"), run.command, *flags],
         "connect": client,

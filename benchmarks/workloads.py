@@ -19,6 +19,7 @@ class Data(NamedTuple):
     covariates: int = 0
     experiments: int = 0  # of 100,000 users each
     events: int = 0
+    parties: bool = False  # each event names another user
     small: bool = False  # the effect is a hundredth of the noise
 
 
@@ -35,6 +36,9 @@ DATA = {
     "many": Data(outcomes=20, experiments=100),
     "most": Data(outcomes=20, experiments=1000),
     "logs": Data(events=100_000_000),
+    "parties": Data(events=30_000_000, parties=True),
+    "more-parties": Data(events=300_000_000, parties=True),
+    "tiny": Data("--nodes 5000"),
     "widest": Data("--hub-degree 500000", outcomes=100, covariates=200),
     "large": Data("--nodes 10000000"),
 }
@@ -45,7 +49,7 @@ class Run(NamedTuple):
     flags: str = "--p 0.3"
     against: str = "yardstick"
     most: float | None = None
-    how: str = "submit"  # or yardstick, duckdb, by-hand, memory, cluster, connect or no-cache
+    how: str = "submit"  # or yardstick, duckdb, by-hand, query, memory, cluster, connect or no-cache
     blocks: int | None = None
     command: str = "estimate"
 
@@ -68,14 +72,19 @@ RUNS = {
     "default": Run("random", most=1.25),
     "report": Run("random", "--p 0.3 --overwrite --output {folder}/output", most=1.9),
     "duckdb": Run("random", against="duckdb", how="duckdb"),
-    "memory": Run("random", against="duckdb", most=3, how="memory"),
+    "memory": Run("random", against="duckdb", most=2.5, how="memory"),
     "small": Run("small", most=1.25),
     "small-memory": Run("small", against="duckdb", most=3, how="memory"),
     "scan": Run("many", f"{_columns('many')} {SCAN}", most=3, command="scan"),
-    "scan-memory": Run("many", f"{_columns('many')} {SCAN}", "duckdb", 7, "memory", command="scan"),
+    "scan-memory": Run("many", f"{_columns('many')} {SCAN}", "duckdb", 6, "memory", command="scan"),
     "scan-1000": Run("most", f"{_columns('most')} {SCAN}", "scan", 10, command="scan"),
     "by-hand": Run("logs", against="by-hand", how="by-hand"),
     "logs": Run("logs", LOGS, "by-hand", 1.3),
+    "parties-duckdb": Run("parties", "duckdb", "parties-duckdb", how="query"),
+    "parties-memory": Run("parties", f"{LOGS} --party other", "parties-duckdb", 4, "memory"),
+    "parties-query": Run("parties", "spark", "parties-query", how="query"),
+    "parties": Run("parties", f"{LOGS} --party other", "parties-query", 2),
+    "more-parties": Run("more-parties", f"{LOGS} --party other", "parties", 10),
     "reduced": Run("random", "--p 0.3 --reduce-variance", "default", 2),
     "reduced-memory": Run("random", "--p 0.3 --reduce-variance", "memory", 2, "memory"),
     "unchecked": Run("random", "--p 0.3 --no-checks", how="memory"),
@@ -127,6 +136,8 @@ def _more_tables(place: Path, data: Data, rng: np.random.Generator) -> None:
                 "time": times,
                 "amount": rng.gamma(2, 9, size).round(2),
             }
+            if data.parties:
+                events["other"] = rng.choice(units["id"], size)
             parquet.write_table(pa.table(events), place / "events" / f"part-{part:03}.parquet")
 
 
@@ -152,7 +163,9 @@ def prepare(folder: Path, name: str) -> Path:
     if data.weights:
         (place / "weighted").mkdir()
     (place / "shuffled").mkdir()
-    for part, rows in enumerate(np.array_split(rng.permutation(len(edges)), round(len(edges) / 1.25e6))):
+    for part, rows in enumerate(
+        np.array_split(rng.permutation(len(edges)), max(1, round(len(edges) / 1.25e6)))
+    ):
         parquet.write_table(table := edges.take(rows), place / "shuffled" / f"part-{part:03}.parquet")
         if data.weights:
             table = table.append_column("weight", pa.array(rng.geometric(0.05, len(rows))))

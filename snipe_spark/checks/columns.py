@@ -99,6 +99,8 @@ class DesignColumns(Check):
             or rows.mean() < (1.05 if members == 1 else 1.9 * members)
         ):
             return False
+        if (groups.values % 1 > 0).any() and several.mean() < 0.9:
+            return False  # these are amounts, some of which are tied, and treatment has moved them
         flips = np.maximum(rows[several] / members, 1)
         chance = np.log(share**flips + (1 - share) ** flips + 1e-300)
         # A number that treatment moved a long way has its arms at opposite ends.

@@ -4,40 +4,23 @@ from __future__ import annotations
 
 import ctypes
 import io
-import logging
 import os
 import platform
 import signal
 import sys
 import threading
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from snipe_spark.cli.arguments import COMMANDS, parse
 from snipe_spark.core.errors import InputError
+from snipe_spark.core.progress import Progress, shown
 from snipe_spark.engines.unfinished import discard_unfinished
 
-_QUIET_SECONDS = 2  # a run this short needs no progress
 _CLEANING_SECONDS = 60
 _KEEP_FREED_MEMORY = {-1: 2**31 - 1, -4: 0, -8: 1}  # mallopt's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX
 _ON_SPARK = {"engine": "spark"}
-
-
-class _Progress(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.INFO)
-        self._start = time.monotonic()
-        self.warns = True
-
-    def emit(self, record: logging.LogRecord) -> None:
-        elapsed = time.monotonic() - self._start
-        if record.levelno >= logging.WARNING:
-            if self.warns:
-                print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
-        elif elapsed > _QUIET_SECONDS:
-            print(f"[{elapsed:4.0f} s] {record.getMessage()}", file=sys.stderr, flush=True)
 
 
 def _interrupted(*_: object) -> None:
@@ -54,22 +37,16 @@ def _interrupted(*_: object) -> None:
 
 
 @contextmanager
-def _terminal() -> Iterator[_Progress]:
-    log = logging.getLogger("snipe_spark")
-    progress = _Progress()
-    level = log.level
+def _terminal() -> Iterator[Progress]:
     interrupt = None
     with suppress(ValueError):  # only the main thread may handle signals
         interrupt = signal.signal(signal.SIGINT, _interrupted)
-    log.addHandler(progress)
-    log.setLevel(logging.INFO)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        yield progress
+        with shown() as progress:
+            yield progress
     finally:
-        log.removeHandler(progress)
-        log.setLevel(level)
         if interrupt is not None:
             signal.signal(signal.SIGINT, interrupt)
 

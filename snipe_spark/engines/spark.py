@@ -19,6 +19,7 @@ from snipe_spark.engines.budget import Budget
 from snipe_spark.engines.dialects import OLD_ARROW
 from snipe_spark.engines.keeping import Keeper
 from snipe_spark.engines.packing import PACKED, Batches, grouped, packed, tables, unpacked
+from snipe_spark.engines.plans import is_steady
 from snipe_spark.engines.routing import by_key, placed
 from snipe_spark.engines.scratch import scratch_at
 from snipe_spark.engines.shipping import worker_refusals
@@ -46,6 +47,10 @@ class SparkEngine(Engine):
                 return min(edges, self.budget.edges) if self._memory else edges
         return self.budget.edges
 
+    @property
+    def has_usual_blocks(self) -> bool:
+        return self._block_edges == Budget().edges
+
     @cached_property
     def _cores(self) -> int:
         try:
@@ -55,6 +60,8 @@ class SparkEngine(Engine):
 
     def watch(self, frame: DataFrame, label: str) -> tuple[DataFrame, int]:
         """Pins an input that may differ each time it is read, notes its contents, and counts its rows."""
+        if is_steady(frame):
+            return frame, frame.count()
         kept = self._keeper.rows(frame)
         if self._keeper.copies:
             return kept, kept.count()

@@ -85,7 +85,7 @@ class Inputs:
         reason = None
         may_move = True
         if on_spark:
-            reason = "Spark tables are never collected"
+            reason = "Spark tables are read through Spark"
         elif place := next((place for place in places if place.needs_spark), None):
             reason = f"{place.path} can be read only by Spark"
             reason += ", as it is a Delta table and the `delta` extra is missing or cannot read it" * (
@@ -105,7 +105,15 @@ class Inputs:
             raise InputError(f"{reason}. {obstacle}")
         if not reason and wanted != "spark":
             return LocalEngine()
-        return spark_engine(*tables, worker_memory=options.worker_memory, scratch=options.scratch)
+        engine = spark_engine(*tables, worker_memory=options.worker_memory, scratch=options.scratch)
+        from snipe_spark.engines.driver import DriverEngine, are_small
+
+        free = (
+            options.engine == "auto"
+            and not (options.worker_memory or options.scratch)
+            and engine.has_usual_blocks
+        )
+        return DriverEngine(engine) if on_spark and free and are_small(tables) else engine
 
     def open(self, label: str, needed: Collection[str] | None = None) -> Table:
         """`needed` lists the columns that will be asked for, where that is known."""

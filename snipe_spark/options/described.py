@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from snipe_spark.core.errors import InputError
+from snipe_spark.core.progress import shown_in_a_notebook
 from snipe_spark.options.definitions import KEYWORDS, SPECS
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -32,12 +33,13 @@ _EXPERIMENT = "    >>> experiment = snipe_spark.Experiment(edges, units, p=0.5)\
 
 
 def _in_python(function: Function) -> Function:
-    """A refusal names flags, and then also gives their keywords."""
+    """A refusal names flags, and then also gives their keywords. A notebook shows progress."""
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         try:
-            return function(*arguments, **options)
+            with shown_in_a_notebook():
+                return function(*arguments, **options)
         except InputError as refusal:
             refusal.for_python()
             raise

@@ -106,7 +106,7 @@ class Fit(NamedTuple):
         )
         # τ is often estimated as 0, so the estimate takes it a little higher, and the interval higher still.
         likely = (self.scatter + self.scatter_error / 4 + self.variance) * tests.size
-        possible = (self.scatter + self.scatter_error + self.variance) * tests.size
+        possible = (self.scatter + 2 * self.scatter_error + self.variance) * tests.size
         borrowed = shared / (noise + likely)
         variance = own - 2 * borrowed * shared + borrowed**2 * (noise + possible)
         return tests.direct + tests.spillover - borrowed * residual, np.maximum(variance, 0.01 * own)

@@ -8,7 +8,7 @@ from benchmarks.replay import communities
 from benchmarks.worlds import WORLDS, Stage
 from snipe_spark import Experiment, InputError, estimate_tte
 from snipe_spark.simulation.outcomes import without_loops
-from tests.cases import check_named, warned
+from tests.cases import check_named, random_case, warned
 from tests.designs.worlds import DESIGNS, designed
 
 NAMES = {
@@ -166,3 +166,10 @@ def test_a_slice_that_is_not_random_is_noticed(stage):
     inside = stage.coins(0.25)[np.arange(stage.n) // 20]
     units = stage.units(stage.coins() * inside)[inside == 1]
     assert "dropped-edges" in warned(estimate_tte(stage.edges, units, 0.5, enrolled=0.25))
+
+
+def test_tied_amounts_that_treatment_moved_are_not_taken_for_clusters():
+    edges, units = random_case(n=2000)
+    price = np.random.default_rng(0).lognormal(3, 1, 2000).round(1)
+    result = estimate_tte(edges, units.assign(paid=price + 0.013 * units["treatment"]), 0.3)
+    assert check_named(result, "design-columns").status == "pass"

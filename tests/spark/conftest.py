@@ -34,6 +34,8 @@ def session(tmp_path_factory, mounted):
 
 
 @pytest.fixture
-def spark(session):
+def spark(session, monkeypatch):
+    """Small tables stand for large ones here, so they stay on the cluster."""
+    monkeypatch.setattr("snipe_spark.engines.driver.SMALL_CELLS", 0)
     yield session
     session.conf.unset("spark.snipe.blockEdges")

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from snipe_spark import Experiment, InputError, estimate_tte
 from snipe_spark.engines.partitioning import slots
+from snipe_spark.engines.plans import is_steady
 from snipe_spark.engines.spark import SparkEngine
 from snipe_spark.network.blocks import GraphFacts
 from tests.cases import EVERYTHING, assert_same, check_named, random_case, relabelled, rich_case
@@ -200,3 +201,25 @@ def test_engines_agree_on_the_reduced_estimator(spark):
     result = estimate_tte(edges, units, **options, absorb="room", engine="spark")
     assert result.rows[0].units == 1200
     assert_same(result, estimate_tte(edges, units, **options, absorb="room"))
+
+
+def test_small_frames_take_few_jobs_and_give_the_same(session):
+    edges, units = random_case(n=300)
+    frames = frame(session, edges), frame(session, units)
+    session.sparkContext.setJobGroup("small", "small frames")
+    result = estimate_tte(*frames, 0.3, reduce_variance=True)
+    assert len(session.sparkContext.statusTracker().getJobIdsForGroup("small")) <= 10
+    assert result.settings["engine"] == "spark"
+    assert_same(result, estimate_tte(edges, units, 0.3, reduce_variance=True))
+    with Experiment(*frames, 0.3) as experiment:
+        assert experiment.weights().count() == 300
+
+
+def test_only_a_plain_read_of_files_is_taken_to_be_steady(spark, tmp_path):
+    random_case()[0].to_parquet(tmp_path / "edges.parquet")
+    read = spark.read.parquet(str(tmp_path / "edges.parquet"))
+    assert is_steady(read.where("src > 3").selectExpr("cast(src as string)", "dst"))
+    by_function = read.select(F.udf(lambda x: x, "long")("src"))
+    by_clock = read.where("src < unix_micros(current_timestamp())")
+    for changing in (read.sample(0.5), read.limit(5), read.where("rand() < 0.5"), by_clock, by_function):
+        assert not is_steady(changing)

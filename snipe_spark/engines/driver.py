@@ -1,0 +1,52 @@
+"""Small Spark tables are analysed on the driver, as each pass would otherwise cost a job."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from snipe_spark.engines.base import Dataset
+from snipe_spark.engines.local import LocalEngine, items_of
+from snipe_spark.engines.plans import may_be_small
+from snipe_spark.engines.session import is_spark_frame
+from snipe_spark.engines.spark import SparkEngine
+
+SMALL_CELLS = 1_000_000  # rows × columns, in each table
+
+
+def are_small(tables: Iterable[Any]) -> bool:
+    """A path, or anything else whose size is not at hand, is not."""
+    given = list(tables)
+    frames = [table for table in given if is_spark_frame(table)]
+    shapes = [getattr(table, "shape", None) for table in given if not is_spark_frame(table)]
+    if not all(shape and shape[0] * shape[-1] < SMALL_CELLS for shape in shapes):
+        return False
+    if any(frame.isStreaming or not may_be_small(frame) for frame in frames):
+        return False
+    return all(
+        frame.limit(most := SMALL_CELLS // max(len(frame.columns), 1)).count() < most for frame in frames
+    )
+
+
+class DriverEngine(LocalEngine):
+    """Tables come from Spark, and go back to it."""
+
+    name = "spark"
+
+    def __init__(self, spark: SparkEngine):
+        self.session = spark.session
+        self._spark = spark
+
+    def watch(self, frame: DataFrame, label: str) -> tuple[DataFrame, int]:
+        """Its rows are read once, so they cannot change."""
+        return frame, frame.count()
+
+    def from_frame(self, frame: DataFrame) -> Dataset[pa.Table]:
+        with self._spark.scope():
+            return self.dataset(self._spark.from_frame(frame).reduce(lambda rows: [rows]) or [])
+
+    def table(self, rows: Dataset[pa.Table], schema: pa.Schema) -> DataFrame:
+        return self._spark.table(self._spark.dataset(list(items_of(rows))), schema)
