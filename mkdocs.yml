@@ -2,12 +2,15 @@ site_name: snipe-spark
 theme: readthedocs
 nav:
   - index.md
+  - decide.md
+  - routes.md
   - experiments.md
+  - warnings.md
   - warehouse.md
-  - scan.md
   - inputs.md
-  - design.md
   - results.md
+  - scan.md
+  - design.md
   - spark.md
   - reference.md
   - api.md

@@ -22,7 +22,9 @@ README = (ROOT / "README.md").read_text(encoding="utf-8")
 def example(tmp_path, monkeypatch, capsys):
     """Runs the `snipe` lines of scripts/example in an empty folder, and returns what they print."""
     monkeypatch.chdir(tmp_path)
-    for line in re.findall(r"^snipe (.*)", (ROOT / "scripts/example").read_text(), re.MULTILINE):
+    for line in re.findall(
+        r"^snipe (.*)", (ROOT / "scripts/example").read_text().replace("\\\n", ""), re.MULTILINE
+    ):
         assert main(shlex.split(line)) == 0
     return capsys.readouterr().out
 
@@ -34,10 +36,19 @@ def test_the_example_covers_the_truth_that_the_difference_in_means_misses(exampl
     assert means.ci_upper < snipe.ci_lower < truth < snipe.ci_upper
 
 
+def test_the_readme_shows_the_decision_that_the_ordinary_readout_gets_wrong(example):
+    truth = json.loads(Path("example/logs/truth.json").read_text())["lift"]
+    result = Result.load("example/decision")
+    goal = result.decision.metrics[0]
+    assert goal.ci_lower < truth < goal.ci_upper < 0 < goal.ordinary
+    assert "\n".join(repr(result).splitlines()[:7]) in README
+
+
 def test_python_snippet(example):
     names = {}
     exec(re.search(r"```python\n(.*?)```", README, re.DOTALL)[1], names)
     assert names["result"].estimate == pytest.approx(Result.load("example/result").estimate)
+    assert names["answer"].decision.verdict == "do-not-launch"
     assert Path("report.html").exists()
 
 
@@ -81,9 +92,14 @@ def test_tutorial(tmp_path):
     assert (tmp_path / "report.html").exists()
 
 
-def test_the_warehouse_notebook(tmp_path):
-    notebook = nbformat.read(ROOT / "notebooks/warehouse.ipynb", 4)
-    right = "assert needed < result.ci_lower < truth < result.ci_upper and not result.warnings, result"
-    notebook.cells.append(nbformat.v4.new_code_cell(right))
+def test_the_worked_example(tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks/decision.ipynb", 4)
+    checks = [
+        "assert first.decision.verdict == 'invalid'",
+        "assert result.decision.verdict == 'do-not-launch'",
+        "assert result.rows[0].lift_ci_lower < -0.06 < result.rows[0].lift_ci_upper",
+        "assert ahead.assumptions[0].units_needed > 20_000",
+    ]
+    notebook.cells.append(nbformat.v4.new_code_cell("\n".join(checks)))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert "Day by day" in (tmp_path / "warehouse.html").read_text(encoding="utf-8")
+    assert "Do not launch" in (tmp_path / "decision.html").read_text(encoding="utf-8")

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 
 import snipe_spark
+from snipe_spark.checks.catalogue import CHECKS, PARTY_CHECKS
+from snipe_spark.checks.levels import BROKEN, INCOMPLETE, LEVELS
 from snipe_spark.cli.arguments import COMMANDS
 from snipe_spark.options.definitions import SPECS
 
@@ -24,26 +26,39 @@ FOLDER = "output overwrite json"
 TABLE = f"""edges units events metrics time start end edge_time outcome covariates adjust
     missing_outcome missing_covariate scratch weight edge_format reverse missing_values
     {TIES} {READING.replace(" cluster", "")}"""
+PARTIES = "parties measured event_id id_map edge_window"
+EXPOSED = "only exposed_since exposure_time"
+ANALYSED = (
+    "beta by launch_by cascade cluster curved max_pairs rollouts self_loops strata two_sided variance y_max"
+)
 OPTIONS = {
-    "metrics": f"{TABLE} output",
+    "decide": f"""goals guardrails assume history exposures sources p treatment treated_value control
+        enrolled mixed stage confidence looks fail_on_warning output_table
+        {TABLE.replace(" outcome ", " ")} {PARTIES} {EXPOSED} {ANALYSED} {FOLDER}""",
+    "pool": f"results outcome confidence {FOLDER}",
+    "metrics": f"{TABLE} {PARTIES} output",
     "scan": f"""exposures experiment p treatment treated_value control enrolled mixed confidence looks
-        correction checks output_table {TABLE} {FOLDER}""",
+        correction checks output_table denominator estimands
+        {TABLE} {PARTIES} {EXPOSED} {ANALYSED} {FOLDER}""",
     "estimate": f"""edges units sources p treatment treated_value self_loops two_sided outcome beta covariates
         by estimands denominator rollouts adjust missing_outcome missing_covariate variance y_max
         max_pairs confidence correction diagnose coefficients checks fail_on_warning curved stage
         scratch output_table cascade exposures events only mixed metrics time start end edge_time looks
-        {TIES} {DESIGN} {READING} {FOLDER}""",
+        launch_by {PARTIES} {EXPOSED} {TIES} {DESIGN} {READING} {FOLDER}""",
     "plan": f"""edges units sources outcome p beta effect power max_cluster_size self_loops covariates
         missing_outcome missing_covariate confidence ramp max_share scratch
+        events metrics time start end edge_time parties event_id id_map
         {TIES} {DESIGN} {READING} {FOLDER}""",
     "assign": f"units edges salt find_clusters output max_cluster_size p treatment ramp {DESIGN} {READING}",
-    "simulate": f"""nodes degree graph hub_degree p vary_p beta outcomes ids seed format engine
+    "simulate": f"""logs nodes degree graph hub_degree p vary_p beta outcomes ids seed format engine
         {SIMULATED} {FOLDER}""",
     "reproduce": f"quick seed {FOLDER}",
 }
 # What may be given by position.
 ANALYSIS = "self outcome beta"
 SIGNATURES = {
+    "decide": "edges units p",
+    "pool": "results",
     "estimate_tte": "edges units p beta",
     "plan": "edges units",
     "scan": "edges units",
@@ -76,8 +91,16 @@ def test_python_names():
     assert {
         name: positional(getattr(snipe_spark.Experiment, name)) for name in public(snipe_spark.Experiment)
     } == METHODS
-    headline = {"estimate", "std_error", "ci_lower", "ci_upper", "p_value"}
-    assert public(snipe_spark.Result) == {*headline, "to_pandas", "to_json", "load", "plot"}
+    headline = {"estimate", "std_error", "ci_lower", "ci_upper", "p_value", "lift"}
+    assert public(snipe_spark.Result) == {
+        *headline,
+        "to_pandas",
+        "to_json",
+        "load",
+        "plot",
+        "report",
+        "decision",
+    }
     assert issubclass(snipe_spark.InputError, ValueError)
 
 
@@ -110,7 +133,17 @@ def test_the_reference_names_every_flag():
     assert {flag for flag in flags if flag not in REFERENCE and f"--no{flag[1:]}" not in REFERENCE} == set()
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
+def test_every_check_has_an_entry():
+    page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
+    names = {*LEVELS, *BROKEN, *INCOMPLETE} - {"sample-ratio", "own-with-neighbours"}  # parts of other checks
+    names |= {check.name for check in (*CHECKS, *PARTY_CHECKS) if check.runs != "always"}
+    assert {name for name in names if f"`{name}`" not in page} == {
+        "precision",
+        "unseen",
+    }  # they only add notes
+
+
+@pytest.mark.parametrize("name", sorted(SIGNATURES.keys() - {"pool"}))
 def test_the_reference_gives_true_signatures(name):
     before, after = re.search(rf"`{name}\((.*?), \*, (.*?), \*\*options\)`", REFERENCE).groups()
     assert re.sub(r"=[^,]*|,", "", before) == SIGNATURES[name]

@@ -58,6 +58,15 @@ def graph_coverage(network: Network, options: Options) -> Verdict:
             "If no stock is limited, analyse the randomised side alone, or with --party if both sides have "
             "coins. If treatment cannot change who meets whom, use --edge-window during."
         )
+    elif (
+        options.cap
+        or options.cap_tails
+        or any(x.kind == "any" and x.name in options.outcome for x in options.event_metrics)
+    ):
+        remedy = (
+            "With --party, uncapped counts and sums need no graph, but `any` and capped metrics still do. "
+            "Judge by a count or a sum."
+        )
     else:
         remedy = (
             "For counts and sums of these interactions, give them as --events and name the other end with "

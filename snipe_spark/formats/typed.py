@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import binascii
+import inspect
 import json
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -313,7 +314,6 @@ def from_spark(
     """`fixed_size` is given for a frame that reads plain files, and so has the same rows each time."""
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
-    from pyspark.sql.pandas.types import to_arrow_type
 
     if frame.isStreaming:
         raise InputError(f"The {request.label} table is a stream. Write it to a table and analyse that.")
@@ -367,7 +367,7 @@ def from_spark(
 
     wanted = needed_positions(names, request, needed) & simple.keys()
     rows = selected(wanted)
-    loaded = finish(pa.schema((f"c{k}", to_arrow_type(simple[k])) for k in wanted).empty_table())
+    loaded = finish(pa.schema((f"c{k}", _arrow_type(simple[k])) for k in wanted).empty_table())
     size = fixed_size or 0
     if wanted and fixed_size is None and request.label != "events":  # those are read once
         rows, size = engine.watch(rows, request.label)
@@ -383,6 +383,13 @@ def from_spark(
         count=lambda: size or frame.count(),
         peek=lambda more: dataset(selected(more)),
     )
+
+
+def _arrow_type(kind: Any) -> pa.DataType:
+    from pyspark.sql.pandas.types import to_arrow_type
+
+    zoned: Any = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_type).parameters else {}
+    return to_arrow_type(kind, **zoned)
 
 
 def _simplified(keys: Collection[str], typed: Collection[str], rows: pa.Table) -> pa.Table:

@@ -96,7 +96,8 @@ def _by_day(axes: Axes, title: str, series: Mapping[str, Mapping[str, float]]) -
     axes.set_title(title, loc="left", fontsize=10.5)
     axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     if len(series) > 1:
-        axes.legend(frameon=False, fontsize=8)
+        axes.margins(y=0.35)
+        axes.legend(frameon=False, fontsize=8, ncols=3, loc="upper right", borderaxespad=0)
 
 
 def _arrivals(axes: Axes, details: Sequence[Detail]) -> None:

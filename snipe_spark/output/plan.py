@@ -140,6 +140,8 @@ class Plan:
 
     def _parts(self) -> list[Part]:
         outcomes = list(dict.fromkeys(design.outcome for design in self.designs))
+        if any(each.assume == "parties" for each in self.assumptions):  # their one design is among these
+            outcomes = []
         parts: list[Part] = []
         for name in outcomes:
             parts += [f"{name}:", self._grid(name)] if len(outcomes) > 1 else [self._grid(name)]

@@ -33,6 +33,7 @@ from snipe_spark.output.wording import (
     comparison,
     estimand_name,
     level,
+    role_phrase,
     roles_sentence,
     sentence,
     shown_status,
@@ -79,11 +80,7 @@ def _per_unit(ordinary: Row, rows: Sequence[Row]) -> Row:
 def _parts(rows: Sequence[Row]) -> list[tuple[str, Row]]:
     """The total and its roles, or else its direct part and the rest."""
     total = rows[0]
-    if roles := [
-        (f"As {x.role}" if x.role != "together" else "Both together", x)
-        for x in rows
-        if x.role and x.std_error
-    ]:
+    if roles := [(role_phrase(x)[0].upper() + role_phrase(x)[1:], x) for x in rows if x.role and x.std_error]:
         return [("Total effect", total), *roles]
     if not (total.spillover and total.std_error):
         return []

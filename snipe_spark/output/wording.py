@@ -126,6 +126,10 @@ def sentence(row: Row, confidence: float) -> str:
     )
 
 
+def role_phrase(row: Row) -> str:
+    return {"id": "as the actor", "together": "jointly"}.get(row.role or "", f'as "{row.role}"')
+
+
 def roles_sentence(rows: Sequence[Row]) -> str | None:
     """Of the first outcome and arm that has roles."""
     roles = [row for row in rows if row.role is not None and row.std_error]
@@ -133,8 +137,7 @@ def roles_sentence(rows: Sequence[Row]) -> str | None:
     if not roles:
         return None
     parts = [
-        f"{number(row.estimate) if row.lift is None else percent(row.lift)} "
-        + ("from parties treated together" if row.role == "together" else f"as {row.role}")
+        f"{number(row.estimate) if row.lift is None else percent(row.lift)} {role_phrase(row)}"
         for row in roles
     ]
     said = " and ".join(parts)

@@ -66,7 +66,7 @@ def rehearsed(inputs: Inputs, p: float, sought: Sought, power: float) -> list[Pl
                 days_needed=_days(days, growth, times) if days and growth else None,
             )
         )
-    return found
+    return sorted(found, key=lambda each: options.outcome.index(each.outcome))
 
 
 def _spread(row: Row) -> tuple[float, float]:

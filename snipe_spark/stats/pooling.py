@@ -15,6 +15,7 @@ LEAST_TESTS = 5
 _SUSPECTS = 0.05  # the share of the tests that is held out to see if they stand apart
 _FALSE_FLAGS = 0.05  # for each history
 _MOST_LEVERAGE = 0.9
+_SHARED_NOISE = 1.2  # tests on the same users are not quite independent
 
 
 class Tests(NamedTuple):
@@ -84,7 +85,7 @@ class Fit(NamedTuple):
         expected = by_experiment(weight**2 / tests.weight * tests.size * (noise + scatter * tests.size))
         return Fit(
             kappa=kappa,
-            variance=float(max(drawn.sum(), expected.sum()) / information.sum() ** 2),
+            variance=float(_SHARED_NOISE * max(drawn.sum(), expected.sum()) / information.sum() ** 2),
             df=degrees_of_freedom(float(expected.sum()), float(expected @ expected)),
             scatter=scatter,
             scatter_error=math.sqrt(2 / precision.sum()),

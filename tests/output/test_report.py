@@ -3,8 +3,9 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
-from snipe_spark import Experiment, InputError
+from snipe_spark import Experiment, InputError, decide
 from tests.cases import random_case
+from tests.messages import Messages
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "$x^{$", '"><img src=x>']
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
@@ -19,13 +20,16 @@ def report(tmp_path_factory):
     return path
 
 
+def opened(playwright, width):
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    browser = playwright.chromium.launch(executable_path=program, args=QUIET)
+    return browser.new_page(viewport={"width": width, "height": 800})
+
+
 @pytest.mark.parametrize("width", [375, 1280])
 def test_report_in_chromium(report, width):
-    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=program, args=QUIET).new_page(
-            viewport={"width": width, "height": 800}
-        )
+        page = opened(playwright, width)
         requests, errors = [], []
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: errors.append(message.text))
@@ -55,3 +59,22 @@ def test_a_report_replaces_only_a_report(report, tmp_path):
     experiment.report(mine)
     assert "&lt;script" not in mine.read_text(encoding="utf-8")
     assert list(tmp_path.iterdir()) == [mine]
+
+
+@pytest.mark.parametrize("width", [375, 1280])
+def test_a_decision_in_chromium(width, tmp_path):
+    metrics = ["sent=count", "<script>=sum:words"]
+    decide(**Messages().logs(metrics=metrics), goals="sent", guardrails="<script>>-2%").report(
+        tmp_path / "report.html"
+    )
+    with sync_playwright() as playwright:
+        page = opened(playwright, width)
+        page.goto((tmp_path / "report.html").as_uri())
+        visible = page.locator("body").inner_text()
+        assert page.locator("script, img").count() == 0
+        assert visible.index("Launch.") < visible.index("displacement") < visible.index("Ordinary readout")
+        assert "third-parties" not in visible
+        page.get_by_text("Checks, data and method").click()
+        assert "third-parties" in page.locator("body").inner_text()
+        assert "Events, before the test and in it" in page.locator("svg text").all_text_contents()
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
