@@ -11,6 +11,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+# The tests' JVMs are short-lived, so they would spend more on compiling themselves than it saves.
+os.environ["JAVA_TOOL_OPTIONS"] = (
+    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData -XX:-BytecodeVerificationRemote"
+)
 os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
 
 
@@ -30,3 +34,11 @@ def use_blocks(monkeypatch):
         monkeypatch.setattr("snipe_spark.formats.opening.LocalEngine", BlockedEngine)
 
     return switch
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a Spark session or a module's fixtures go to one process."""
+    for item in items:
+        shared = "session" in item.fixturenames
+        item.add_marker(pytest.mark.xdist_group("spark" if shared else item.module.__name__))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from snipe_spark import Result, decide, estimate_tte, pool, scan
+from snipe_spark import InputError, Result, decide, estimate_tte, pool, scan
 from snipe_spark.cli.main import main
 from tests.cases import assert_same, check_named
 from tests.frozen.runs import recorded
@@ -119,3 +119,11 @@ def test_a_scan_s_report_opens_with_the_multiplier(scanned, tmp_path):
     scanned.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.index("ultiply") < page.index("<table")
+
+
+def test_a_results_table_as_a_spreadsheet_saves_it(scanned, tmp_path):
+    table = scanned.to_pandas().rename(columns=str.upper)
+    table.to_csv(tmp_path / "results.csv", sep=";", decimal=",", index=False)
+    assert pool(tmp_path / "results.csv").estimate == pytest.approx(pool(scanned).estimate)
+    with pytest.raises(InputError, match=r"Row 1 .* '#REF!' in column \"estimate\""):
+        pool(table.assign(ESTIMATE=["#REF!", *table["ESTIMATE"][1:]]))

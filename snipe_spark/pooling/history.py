@@ -11,12 +11,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from snipe_spark.checks.levels import BROKEN
 from snipe_spark.core.errors import InputError
 from snipe_spark.formats.opening import Inputs
-from snipe_spark.formats.table import positions
+from snipe_spark.formats.table import Variable, positions
 from snipe_spark.formats.values import labels, numbers
 from snipe_spark.inputs.clock import NEVER, read_times
 from snipe_spark.options.conditions import Condition
@@ -88,14 +89,19 @@ def _from_table(given: Any) -> Iterator[Run]:
         table = inputs.open("results", [*names, *_OF_A_RUN])
         if absent := [name for name in _NEEDED if not positions(table.names, name)]:
             raise InputError(f'This table does not hold results: it has no column "{absent[0]}".')
-        keys = {x: f"c{table.names.index(x)}" for x in (*names, *_OF_A_RUN) if x in table.names}
-        parts = table.rows.select(keys).reduce(lambda rows: [rows])
+        known = (name for name in (*names, *_OF_A_RUN) if positions(table.names, name))
+        variables = {name: table.variable(name, "results") for name in known}
+        parts = table.rows.select({name: each.key for name, each in variables.items()}).reduce(
+            lambda rows: [rows]
+        )
     if not parts:
         return
     rows = pa.concat_tables(parts)
     numeric = {item.name for item in fields(Row) if not str(item.type).startswith("str")} | {"position"}
-    cells = {name: _cells(rows[name], name in numeric) for name in keys}
-    times = read_times(rows["run_at"])[0].tolist() if "run_at" in keys else [int(NEVER)] * len(rows)
+    cells = {
+        name: (_numbers if name in numeric else _texts)(rows[name], each) for name, each in variables.items()
+    }
+    times = read_times(rows["run_at"])[0].tolist() if "run_at" in variables else [int(NEVER)] * len(rows)
     runs = defaultdict(list)
     for record, at in zip(pa.table(cells).to_pylist(), times, strict=True):
         runs[record.get("run_id"), at, record.get("experiment")].append(record)
@@ -110,11 +116,21 @@ def _from_table(given: Any) -> Iterator[Run]:
         yield Run(_name(settings) if name is None else name, own, settings, broken, at)
 
 
-def _cells(column: pa.ChunkedArray, numeric: bool) -> pa.Array:
-    if numeric:
-        return pa.array(numbers(column, "point")[0], from_pandas=True)
-    text = column if column.type == pa.string() else labels(column)
-    return pa.array([cell or None for cell in text.to_pylist()], pa.string())
+def _numbers(column: pa.ChunkedArray, variable: Variable) -> pa.Array:
+    values, unreadable = numbers(column, variable.decimal)
+    if variable.name.lower() in _NEEDED:
+        unreadable = unreadable | np.isinf(values)
+    if unreadable.any():
+        row = int(unreadable.argmax())
+        raise InputError(
+            f'Row {row + 1} of the results has {column[row].as_py()!r} in column "{variable.name}", which '
+            "needs a number."
+        )
+    return pa.array(values, from_pandas=True)
+
+
+def _texts(column: pa.ChunkedArray, _: Variable) -> pa.Array:
+    return pa.array([cell or None for cell in labels(column).to_pylist()], pa.string())
 
 
 @lru_cache(1024)

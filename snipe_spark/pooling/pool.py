@@ -106,7 +106,8 @@ def _totals(run: Run) -> Iterator[Row]:
     control = run.rows[0].versus
     arms: dict[str | None, dict[str, Row]] = defaultdict(dict)
     for row in run.rows:
-        if row.segment is None and row.versus == control and row.std_error and row.estimator != POOLED:
+        measured = row.estimate is not None and row.std_error
+        if row.segment is None and row.versus == control and measured and row.estimator != POOLED:
             ordinary = row.estimator == "difference-in-means"
             arms[row.arm].setdefault("ordinary" if ordinary else row.estimand, row)
     for rows in arms.values():

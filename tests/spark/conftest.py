@@ -15,7 +15,6 @@ def session(tmp_path_factory, mounted):
 
     settings = {
         "spark.driver.extraClassPath": ":".join(jars.graphframes() + jars.delta()),
-        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1",
         "spark.driver.memory": "2g",
         "spark.hadoop.fs.viewfs.mounttable.test.link./data": mounted.as_uri(),
         "spark.sql.ansi.enabled": "true",

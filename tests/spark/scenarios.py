@@ -46,7 +46,6 @@ def cluster(folder, *names):
     (folder / "snipe_spark.py").write_text("raise ImportError('the workers must not need the package')")
     settings = {
         "spark.executorEnv.PYTHONPATH": str(folder),
-        "spark.executor.extraJavaOptions": "-XX:TieredStopAtLevel=1",
         "spark.deploy.maxExecutorRetries": -1,
         "spark.snipe.blockEdges": 700,
         "spark.ui.enabled": False,
@@ -137,6 +136,8 @@ def serverless(folder, address):
     ):
         assert_same(estimate_tte(*tables, "chance", 2), estimate_tte(edges, units, "chance", 2))
         assert persist.called
+        with patch("snipe_spark.engines.driver.SMALL_CELLS", 10_000):
+            assert_same(estimate_tte(*tables, "chance"), estimate_tte(edges, units, "chance"))
         kept = estimate_tte(*tables, "chance", scratch=folder, checks=False)
         assert_same(kept, estimate_tte(edges, units, "chance", checks=False))
         assert not list(folder.iterdir())
@@ -203,4 +204,5 @@ def notebook(folder, address):
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])
+    with patch("snipe_spark.engines.driver.SMALL_CELLS", 0):  # small tables stand for large ones
+        globals()[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])

@@ -44,7 +44,7 @@ def connect(tmp_path_factory):
         "ui.enabled=false",
         "driver.memory=2g",
     ]
-    command = ["spark-submit", "--master", "local[2]", "--driver-java-options", "-XX:TieredStopAtLevel=1"]
+    command = ["spark-submit", "--master", "local[2]"]
     command += [word for setting in settings for word in ("--conf", f"spark.{setting}")]
     command += [word for jar in jars.connect() for word in ("--driver-class-path", jar)]
     command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
@@ -97,8 +97,6 @@ def test_ctrl_c_under_spark_submit_leaves_no_tables(tmp_path):
         "spark-submit",
         "--master",
         "local[2]",
-        "--driver-java-options",
-        "-XX:TieredStopAtLevel=1",
         job,
     ]
     command += ["--edges", "e.csv", "--units", "u.csv", "--p", "0.3", "--scratch", "default"]
