@@ -13,12 +13,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags
 
 from benchmarks.precision import Population
 from benchmarks.replay import Record, Replay, in_parallel, load_graph, short_name
 from snipe_spark.analysis.passes import Findings
 from snipe_spark.checks.base import Evidence
+from snipe_spark.checks.cautions import FEW_DEGREES_OF_FREEDOM
 from snipe_spark.core.arrays import Array
 from snipe_spark.simulation.outcomes import without_loops
 
@@ -40,14 +41,18 @@ def _world(
             parts = evidence.found.estimates[total].components
             assert parts
             without = replace(parts, doubt=0).variances()["exposure"] or np.nan
-            found.append([row.estimate, row.ci_lower, row.ci_upper, (row.std_error or 0) / np.sqrt(without)])
-    estimate, lower, upper, growth = np.array(found, dtype=float).reshape(draws, 2, -1).T
+            found.append(
+                [row.estimate, row.ci_lower, row.ci_upper, (row.std_error or 0) / np.sqrt(without), row.df]
+            )
+    estimate, lower, upper, growth, df = np.array(found, dtype=float).reshape(draws, 2, -1).T
+    covers = (lower <= truth) & (truth <= upper)
     return [
         {
             "world": name,
             "estimator": estimator,
             "found ÷ truth": estimate[k].mean() / truth,
-            "covers": 100 * np.mean((lower[k] <= truth) & (truth <= upper[k])),
+            "covers": 100 * covers[k].mean(),
+            "or warns of hubs": 100 * np.mean(covers[k] | (df[k] < FEW_DEGREES_OF_FREEDOM)),
             "widened, %": 100 * (np.mean(growth[k]) - 1),
         }
         for k, estimator in enumerate(["default", "reduced"])
@@ -67,9 +72,12 @@ def study(source: str, draws: int) -> list[Record]:
         base = np.random.default_rng(0).normal(5, 1, graph.shape[0])
         return _world(f"{name}, common friends", graph, base, common * len(base) / common.sum(), {}, draws)
     people = Population(source)
+    swayed = csr_array(people.others.multiply(people.degree[None, :]))
     worlds = {
-        "hubs sway": _shares(csr_array(people.others.multiply(people.degree[None, :])), people.real),
-        "15% lift": _shares(people.others, 0.15 * people.real),
+        "hubs sway, and add up": csr_array(swayed * people.real.sum() / swayed.sum()),
+        "hubs sway": _shares(swayed, people.real),
+        "5% + 10% lift": csr_array(_shares(people.others, 0.1 * people.real) + diags(0.05 * people.real)),
+        "15% from others": _shares(people.others, 0.15 * people.real),
     }
     return [
         record

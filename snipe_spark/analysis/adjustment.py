@@ -28,6 +28,7 @@ _CLEAR_TO_KEEP = 3  # keeping a spillover that is only noise out of the fit cost
 # The doubt in θ counts from where neighbours' treatments explain the first share of the outcome, and in full
 # from the second. Earlier starts widen the intervals of small lifts: `benchmarks.absorbed` weighs that.
 _PROMINENT = 0.01, 0.06
+_PROMINENT_IF_KEPT = 0.04, 0.12  # a fit over the units cannot use the reduced estimator's group means
 _NO_SOURCES = SourceSums(np.zeros(0), 0, np.zeros(0))
 
 
@@ -140,7 +141,8 @@ class Adjustment:
         if over_units is not None:
             by_units = residual_coefficients(over_units, y, x + exposures)
             own_only = residual_coefficients(over_units, y, x + exposures[::EXPOSURES])
-            doubt[x] = (by_units - residual)[x] * _prominence(over_units, by_units, own_only)
+            shares = _PROMINENT_IF_KEPT if fit.keeps_exposure else _PROMINENT
+            doubt[x] = (by_units - residual)[x] * _prominence(over_units, by_units, own_only, shares)
         return Coefficients(
             slope=residual,
             level=residual,
@@ -166,6 +168,11 @@ class Adjustment:
             ]
             found[members] = _squares(self.gram(fit), self.coefficients.doubt[:, members])
         return found
+
+    def lost_to_leverage(self, score_totals: Array) -> Array:
+        """By part of the reduced estimator: what leaving each source out of its own fit would add."""
+        fitted = [x.keeps_exposure and x.fit == x.weight and not x.weight.constant for x in self.layout.parts]
+        return np.where(fitted, score_totals - self.weighted(self.coefficients.slope), 0)
 
     def weighted(self, coefficients: Array) -> Array:
         """Each part's sum over the units, without its weight's constant."""
@@ -196,8 +203,8 @@ def _squares(gram: Array, combinations: Array) -> Array:
     return np.asarray(np.einsum("cp,cp->p", combinations, gram @ combinations))
 
 
-def _prominence(gram: Array, with_neighbours: Array, without: Array) -> Array:
+def _prominence(gram: Array, with_neighbours: Array, without: Array, shares: tuple[float, float]) -> Array:
     """From 0 to √2, by the share of the outcome that is explained between these two residuals."""
     before = _squares(gram, without)
     left = np.divide(_squares(gram, with_neighbours), before, out=np.ones_like(before), where=before > 0)
-    return np.asarray(np.sqrt(np.interp(1 - left, _PROMINENT, (0, 2))))
+    return np.asarray(np.sqrt(np.interp(1 - left, shares, (0, 2))))

@@ -26,6 +26,10 @@ TIGHTENED = ("auto", "robust", "exposure")  # those that use κ
 PLAIN_ONLY = ("aronow-samii", "bound")
 COSTLY_PAIRS = 20_000_000
 _USUAL_DOUBT = 0.2  # of a variance: two sound fits differ by so much, which b already allows for
+_FEW_SOURCES = (
+    15,
+    30,
+)  # degrees of freedom: where hubs carry the scores, the fit takes their effect for baseline
 _IDLE = 0.025  # of a variance, and so half as much of an interval
 
 
@@ -73,6 +77,7 @@ class ScoreSums(Summary):
     targets: ScoreSummary
     corrected: ScoreSummary  # of the targets that have a correction, with it
     explained: Array  # E, by target: of the part of the outcome that exposure explains
+    part_totals: Array
 
     @staticmethod
     def of(found: Scores) -> ScoreSums:
@@ -83,6 +88,7 @@ class ScoreSums(Summary):
             targets=ScoreSummary.of(gradients @ found.parts, expected),
             corrected=ScoreSummary.of(found.adjustment.corrected_gradients @ found.parts),
             explained=sum_of_squares(gradients @ found.explained),
+            part_totals=found.parts.sum(axis=1),
         )
 
 
@@ -107,12 +113,14 @@ def components(
     fit_bias = by_target(fitted.coefficients.shift)
     clear_bias = by_target(fitted.coefficients.clear_shift)
     doubts = fitted.gradients.power(2) @ fitted.doubts() / n**2
+    lost = fitted.gradients @ fitted.lost_to_leverage(sums.part_totals) / n
     paired = {} if pairs is None else dict(zip(layout.paired, pairs.tolist(), strict=True))
     found = []
     for k, varies in enumerate((summary.squares > rounding(fitted)).tolist()):
         squares = float(summary.squares[k])
         each = VarianceComponents()
         if varies:
+            doubts[k] += np.interp(summary.df(k) or math.inf, _FEW_SOURCES, (3, 0)) * lost[k] ** 2
             each = VarianceComponents(
                 score=squares / n**2,
                 expected=float(summary.expected[k]) / n**2,
