@@ -93,13 +93,14 @@ def verdicts(given: str, draws: int) -> list[Record]:
 
 
 def power(given: str, draws: int) -> list[Record]:
-    """At the lift that `plan` expects to find 80% of the time, under each assumption."""
+    """At about the lift that `plan` expects to find 80% of the time, under each assumption."""
     source = _source(given)
     past = source.drawn({"y": (0, 0)})
     past.pop("exposures", None)
+    past |= {} if "parties" in past else {"beta": 1}
     records: list[Record] = []
-    for each in plan(outcome="y", effect="100%", p=0.5, **past).assumptions:
-        lift = min(each.detectable_effect / each.effect, 0.6 if "parties" in past else np.inf)
+    for each in plan(outcome="y", effect="10%", p=0.5, **past).assumptions:
+        lift = min(0.1 * each.detectable_effect / each.effect, 0.6 if "parties" in past else np.inf)
         if "parties" in past and each.assume in ("graph", "same-lift"):
             continue  # the effects of a log do not follow its older ties
         planned = plan(outcome="y", effect=f"{100 * lift}%", p=0.5, **past).assumptions
@@ -117,7 +118,7 @@ def _pruned(source: OnAGraph, draws: int) -> Iterator[Record]:
     """Every tie has an effect in proportion to its weight, and only the strongest three are kept."""
     people = source.people
     edges = source.edges.assign(weight=people.rng.geometric(0.2, len(source.edges)))
-    share = edges["weight"] / edges.groupby("dst")["weight"].transform("sum")
+    share = edges["weight"] * people.n / edges["weight"].sum()
     options: dict[str, Any] = {"weight": "weight", "strongest": 3, "p": 0.5}
     units = pd.DataFrame({"id": range(people.n), "outcome": people.real})
 

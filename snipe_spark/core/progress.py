@@ -44,7 +44,8 @@ def shown() -> Iterator[Progress]:
 def shown_in_a_notebook() -> Iterator[None]:
     """Unless the user has given the logger a level, or it is being shown already."""
     log = logging.getLogger("snipe_spark")
-    if "ipykernel" not in sys.modules or log.level or log.isEnabledFor(logging.INFO):
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if shell is None or log.level or log.isEnabledFor(logging.INFO):
         yield
         return
     with shown():

@@ -29,6 +29,7 @@ from snipe_spark.stats.rerandomisation import random_words
 
 Sought = Callable[[str, float], float]  # the effect, from a metric and its mean
 _MOST_DAYS = 3650
+_MOST_LIFT = 0.5
 _VARIANT = "mock variant"
 
 
@@ -48,11 +49,13 @@ def rehearsed(inputs: Inputs, p: float, sought: Sought, power: float) -> list[Pl
     found = []
     for (metric, assume), (row, mean) in whole.items():
         effect = sought(metric, mean)
-        error, reported = _spread(row)
+        # More events bring more noise.
+        lift = min(abs(effect / mean), _MOST_LIFT) if options.metrics and mean else 0
+        error, reported = (each * (1 + p * lift) for each in _spread(row))
         detectable = detectable_effect(error, reported, options.confidence, power, row.df)
         times = (detectable / effect) ** 2
         shorter = half.get((metric, assume))
-        growth = shorter and shorter[1] and (_spread(shorter[0])[1] / shorter[1] * mean / reported) ** 2
+        growth = shorter and shorter[1] and (_spread(shorter[0])[1] / shorter[1] * mean / _spread(row)[1]) ** 2
         found.append(
             PlannedAssumption(
                 outcome=metric,
