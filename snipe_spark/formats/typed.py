@@ -185,7 +185,7 @@ def _columns(data: Any, request: Request) -> tuple[list[str], list[Any]]:
         return [str(name) for name in [*data.columns, *levels]], columns
     if library(data) == "polars":
         wide = [name for name, kind in data.schema.items() if str(kind) in ("Int128", "UInt128", "Object")]
-        data = data.with_columns(data[x].map_elements(str, return_dtype=str) for x in wide).to_arrow()
+        data = data.with_columns(data[x].map_elements(format, return_dtype=str) for x in wide).to_arrow()
     if isinstance(data, pa.RecordBatch):
         data = pa.Table.from_batches([data])
     if not isinstance(data, pa.Table):

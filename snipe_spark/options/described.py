@@ -50,7 +50,6 @@ def _in_python(function: Function) -> Function:
 def documented(function: Function) -> Function:
     """Its docstring ends with an example. Any `**options: Unpack[...]` is shown one by one to `help()`."""
     signature = inspect.signature(function)
-    function = _in_python(function)
     keyword = inspect.Parameter.KEYWORD_ONLY
     named = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
     if options := signature.parameters.get("options"):
@@ -66,4 +65,4 @@ def documented(function: Function) -> Function:
     data = _DATA + _EXPERIMENT * ("experiment." in example)
     sections = text.rstrip(), f"Args:\n{arguments}" * bool(arguments), f"Examples:\n{data}"
     function.__doc__ = "\n\n".join(filter(None, sections)) + textwrap.indent(f">>> {example}", "    ")
-    return function
+    return _in_python(function)

@@ -55,7 +55,9 @@ def rehearsed(inputs: Inputs, p: float, sought: Sought, power: float) -> list[Pl
         detectable = detectable_effect(error, reported, options.confidence, power, row.df)
         times = (detectable / effect) ** 2
         shorter = half.get((metric, assume))
-        growth = shorter and shorter[1] and (_spread(shorter[0])[1] / shorter[1] * mean / _spread(row)[1]) ** 2
+        growth = (
+            shorter and shorter[1] and (_spread(shorter[0])[1] / shorter[1] * mean / _spread(row)[1]) ** 2
+        )
         found.append(
             PlannedAssumption(
                 outcome=metric,

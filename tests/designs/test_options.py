@@ -113,7 +113,9 @@ def test_a_ramp_gives_each_stage_its_own_slope():
     assert [row.stage for row in slopes] == ["0", "1", "2"]
     for row in slopes:
         alone = estimate_tte(edges, units[units["week"] == int(row.stage)], row.rollout)
-        assert (row.estimate, row.std_error) == pytest.approx((alone.estimate, alone.std_error))
+        assert row.estimate == pytest.approx(alone.estimate)
+        assert row.variances == pytest.approx(alone.rows[0].variances)
+        assert row.std_error <= alone.std_error * (1 + 1e-9)  # only a total at β = 1 has the allowance D
     trend = estimate_tte(edges, units.assign(outcome=units["outcome"] + 90 * units["week"]), **options)
     assert (trend.estimate, trend.std_error) == pytest.approx((result.estimate, result.std_error))
 

@@ -203,9 +203,10 @@ def test_weak_ties_that_carry_much_are_noticed(stage):
 
 def test_plan_prunes_idle_ties(stage):
     edges = idle_ties(0, stage).edges.query("dst < 4000 and messages > 2")
-    found = plan(
-        edges.assign(messages=edges["messages"] ** 3), weight="messages", p=0.5, beta=1, max_cluster_size=1
-    )
+    ids = np.union1d(edges["src"], edges["dst"])
+    alone = pd.DataFrame({"id": ids, "cluster": ids})  # so that no clusters are sought
+    cubed = edges.assign(messages=edges["messages"] ** 3)
+    found = plan(cubed, alone, weight="messages", p=0.5, beta=1, cluster="cluster")
     assert found.recommended.strongest == 3
     assert "--strongest 3" in found.recommendation
     assert found.recommended.expected_error == min(

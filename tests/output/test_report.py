@@ -73,8 +73,8 @@ def test_a_decision_in_chromium(width, tmp_path):
         visible = page.locator("body").inner_text()
         assert page.locator("script, img").count() == 0
         assert visible.index("Launch.") < visible.index("displacement") < visible.index("Ordinary readout")
-        assert "third-parties" not in visible
+        assert "Third parties (sent)" not in visible
         page.get_by_text("Checks, data and method").click()
-        assert "third-parties" in page.locator("body").inner_text()
+        assert "Third parties (sent)" in page.locator("body").inner_text()
         assert "Events, before the test and in it" in page.locator("svg text").all_text_contents()
         assert page.evaluate("document.documentElement.scrollWidth") <= width

@@ -99,8 +99,9 @@ def test_each_design_is_as_precise_as_planned(planned, assigned, analysed):
 
 
 def test_a_better_ramp_is_recommended_within_the_highest_share():
-    edges, _ = random_case(n=50_000)
-    found = plan(edges, ramp="0.01,0.05,0.25,0.5", max_share=0.9, max_cluster_size=1)
+    edges, units = random_case(n=50_000)
+    alone = units[["id"]].assign(cluster=units["id"])  # so that no clusters are sought
+    found = plan(edges, alone, ramp="0.01,0.05,0.25,0.5", max_share=0.9, cluster="cluster")
     given, better = found.designs[:2]
     assert given.ramp == [0.01, 0.05, 0.25, 0.5]
     assert found.recommended == better

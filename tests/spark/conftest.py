@@ -2,6 +2,17 @@ import pytest
 
 from tests.spark import jars
 
+# On small tables, planning and compiling cost more than the work. The oldest lane, and the tests that start
+# their own sessions, keep Spark's defaults.
+FRUGAL = {
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.dataFrameQueryContext.enabled": "false",
+    "spark.sql.ui.explainMode": "simple",
+}
+
 
 @pytest.fixture(scope="session")
 def mounted(tmp_path_factory):
@@ -23,6 +34,8 @@ def session(tmp_path_factory, mounted):
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
     }
+    if not jars.SPARK_3:
+        settings |= FRUGAL
     if jars.HAS_DELTA:
         settings["spark.sql.extensions"] = "io.delta.sql.DeltaSparkSessionExtension"
         settings["spark.sql.catalog.spark_catalog"] = "org.apache.spark.sql.delta.catalog.DeltaCatalog"

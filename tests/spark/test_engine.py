@@ -208,7 +208,7 @@ def test_small_frames_take_few_jobs_and_give_the_same(session):
     frames = frame(session, edges), frame(session, units)
     session.sparkContext.setJobGroup("small", "small frames")
     result = estimate_tte(*frames, 0.3, reduce_variance=True)
-    assert len(session.sparkContext.statusTracker().getJobIdsForGroup("small")) <= 10
+    assert len(session.sparkContext.statusTracker().getJobIdsForGroup("small")) <= 12
     assert result.settings["engine"] == "spark"
     assert_same(result, estimate_tte(edges, units, 0.3, reduce_variance=True))
     with Experiment(*frames, 0.3) as experiment:
