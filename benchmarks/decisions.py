@@ -1,6 +1,6 @@
 """How often `decide` and an ordinary readout are right, and whether `plan` foresees its power.
 
-Usage: python -m benchmarks.decisions {verdicts,power} SOURCE ... [--draws N]
+Usage: python -m benchmarks.decisions {verdicts,failing,power} SOURCE ... [--draws N]
 A source is a folder as for `benchmarks.precision`, or a log as for `benchmarks.parties`.
 """
 
@@ -14,7 +14,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from benchmarks.logs import Interactions, at_both_ends
+from benchmarks.logs import OF_THIRD_PARTIES, Interactions, at_both_ends
 from benchmarks.precision import Population
 from benchmarks.replay import Record, in_parallel
 from snipe_spark import Result, decide, estimate_tte, plan
@@ -28,16 +28,20 @@ RIGHT = {"none": "undecided", "gain": "launch", "misleading": "do-not-launch"}
 
 
 class OnAGraph:
+    failures = ("two_hops", "late_harm")
+
     def __init__(self, folder: str):
         self.people = Population(folder)
         self.name = self.people.name
         pairs = self.people.others.tocoo()
         self.edges = pd.DataFrame({"src": pairs.col, "dst": pairs.row})
 
-    def outcome(self, z: Array, own: float, others: float) -> Array:
+    def share(self, z: Array) -> Array:
         people = self.people
-        share = np.where(people.degree > 0, people.others @ z / np.maximum(people.degree, 1), z)
-        return np.asarray(people.real * (1 + own * z + others * share))
+        return np.where(people.degree > 0, people.others @ z / np.maximum(people.degree, 1), z)
+
+    def outcome(self, z: Array, own: float, others: float) -> Array:
+        return np.asarray(self.people.real * (1 + own * z + others * self.share(z)))
 
     def drawn(self, lifts: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
         z = self.people.coins()
@@ -45,14 +49,29 @@ class OnAGraph:
         units = pd.DataFrame({"id": range(len(z)), "treatment": z, **outcomes, **self.people.covariates})
         return {"edges": self.edges, "units": units, "covariates": list(self.people.covariates)}
 
+    def failing(self) -> dict[str, Any]:
+        """Each truth is −10%: a gain of 10%, and a harm that a straight one-hop model hardly sees."""
+        people = self.people
+        tables = self.drawn({})
+        z = tables["units"]["treatment"].to_numpy()
+        share = self.share(z)
+        harms = {"two_hops": self.share(share), "late_harm": share**8}
+        outcomes = {name: people.real * (1 + 0.1 * z - 0.2 * harm) for name, harm in harms.items()}
+        return tables | {"units": tables["units"].assign(**outcomes)}
+
 
 class ByParties:
+    failures = tuple(OF_THIRD_PARTIES)
+
     def __init__(self, given: str):
         self.log = Interactions(given)
         self.name = self.log.name
 
     def drawn(self, lifts: Mapping[str, tuple[float, float]]) -> dict[str, Any]:
         return self.log.tables({name: at_both_ends(*each) for name, each in lifts.items()}, self.log.coins())
+
+    def failing(self) -> dict[str, Any]:
+        return self.log.tables(OF_THIRD_PARTIES, self.log.coins())
 
 
 def _source(given: str) -> OnAGraph | ByParties:
@@ -86,8 +105,24 @@ def verdicts(given: str, draws: int) -> list[Record]:
         alone = outcome_of(result.decision.metrics[:1], []).verdict
         undone = _verdict(result) == "invalid" or "More data would not" in "".join(result.decision.settle)
         counts["gain"].update([_verdict(result) if undone else alone, f"ordinary: {_ordinary(result)}"])
+    return _rates(source.name, counts, draws)
+
+
+def failing(given: str, draws: int) -> list[Record]:
+    """The verdicts where the assumption does not hold."""
+    source = _source(given)
+    counts = {world: Counter[str]() for world in source.failures}
+    for _ in range(draws):
+        tables = source.failing()
+        for world, found in counts.items():
+            result = decide(p=0.5, goals=world, **tables)
+            found.update([_verdict(result), f"ordinary: {_ordinary(result)}"])
+    return _rates(source.name, counts, draws)
+
+
+def _rates(source: str, counts: Mapping[str, Counter[str]], draws: int) -> list[Record]:
     return [
-        {"source": source.name, "world": world} | {name: 100 * n / draws for name, n in sorted(found.items())}
+        {"source": source, "world": world} | {name: 100 * n / draws for name, n in sorted(found.items())}
         for world, found in counts.items()
     ]
 
@@ -148,7 +183,7 @@ def _compared(source: str, assume: str, lift: float, planned: float, found: floa
 
 
 def main() -> None:
-    studies = {"verdicts": verdicts, "power": power}
+    studies = {"verdicts": verdicts, "failing": failing, "power": power}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("sources", nargs="+")

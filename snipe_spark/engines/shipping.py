@@ -1,6 +1,6 @@
 """Sends this package to Spark's workers, which need not have it installed.
 
-Each task carries the package's source, and a worker imports from that. Functions and records then travel
+Each task can reach the package's source, and a worker imports from that. Functions and records then travel
 by name, both ways, as they would between two installed copies.
 """
 
@@ -18,6 +18,7 @@ from contextlib import contextmanager
 from functools import cache
 from importlib.resources import files
 from typing import TYPE_CHECKING, TypeVar
+from weakref import WeakKeyDictionary
 
 from pyspark import cloudpickle
 
@@ -26,10 +27,14 @@ from snipe_spark.core.errors import InputError
 if TYPE_CHECKING:
     from importlib.abc import Traversable
 
+    from pyspark import Broadcast
+    from pyspark.sql import SparkSession
+
 In = TypeVar("In")
 Out = TypeVar("Out")
 _PACKAGE = __name__.partition(".")[0]
 _MARK = "snipe-input-error:"
+_BROADCASTS: WeakKeyDictionary[object, Broadcast[bytes]] = WeakKeyDictionary()
 
 
 def _sources(folder: Traversable, name: str) -> Iterator[tuple[str, bytes]]:
@@ -47,9 +52,23 @@ def _bundle() -> tuple[str, bytes]:
     return hashlib.sha256(packed).hexdigest(), packed
 
 
-def shipped(step: Callable[[Iterator[In]], Iterator[Out]]) -> Callable[[Iterator[In]], Iterator[Out]]:
+def _shared_bundle(session: SparkSession) -> Broadcast[bytes] | bytes:
+    """Sent once where Spark allows it. Otherwise a task holds a copy for each step in its lineage."""
+    try:
+        context = session.sparkContext
+        if context not in _BROADCASTS:
+            _BROADCASTS[context] = context.broadcast(_bundle()[1])
+        return _BROADCASTS[context]
+    except Exception:  # Spark Connect and shared clusters have no broadcasts
+        return _bundle()[1]
+
+
+def shipped(
+    session: SparkSession, step: Callable[[Iterator[In]], Iterator[Out]]
+) -> Callable[[Iterator[In]], Iterator[Out]]:
     """`step`, able to run where this package is absent or another release of it is installed."""
-    digest, bundle = _bundle()
+    digest = _bundle()[0]
+    bundle = _shared_bundle(session)
     package = _PACKAGE
     mark = _MARK
     payload = zlib.compress(cloudpickle.dumps((step, InputError)), 1)  # type: ignore[no-untyped-call]
@@ -59,7 +78,7 @@ def shipped(step: Callable[[Iterator[In]], Iterator[Out]]) -> Callable[[Iterator
         if getattr(sys.meta_path[0], "digest", None) != digest:
             from importlib.machinery import ModuleSpec
 
-            sources = pickle.loads(bz2.decompress(bundle))
+            sources = pickle.loads(bz2.decompress(bundle if isinstance(bundle, bytes) else bundle.value))
 
             class Importer:
                 digest = ""

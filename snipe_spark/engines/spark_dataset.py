@@ -61,13 +61,15 @@ class SparkDataset(Dataset[Item]):
 
     def keyed(self: SparkDataset[tuple[int, object]]) -> DataFrame:
         """Items (key, value) as a DataFrame of the `PACKED` schema."""
-        return self.frame.mapInArrow(shipped(self.in_runs(packed)._step), PACKED)
+        return self.frame.mapInArrow(shipped(self.frame.sparkSession, self.in_runs(packed)._step), PACKED)
 
     def rows(self: SparkDataset[pa.Table], schema: pa.Schema) -> DataFrame:
         def batches(rows: pa.Table) -> Batches:
             yield from rows.select(schema.names).cast(schema).to_batches(max_chunksize=100_000)
 
-        return self.frame.mapInArrow(shipped(self.flat_map(batches)._step), from_arrow_schema(schema))
+        return self.frame.mapInArrow(
+            shipped(self.frame.sparkSession, self.flat_map(batches)._step), from_arrow_schema(schema)
+        )
 
 
 class SparkRows(SparkDataset[pa.Table]):

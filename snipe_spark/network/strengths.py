@@ -39,6 +39,7 @@ def strength_facts(ties: Ties) -> GraphFacts:
     return GraphFacts(
         weight=float(weight @ others),
         kept_weight=float(kept.sum()),
+        dropped_squares=float(np.sum(row_sums(ties.indptr, weight * (others & ~is_kept)) ** 2)),
         kept_range=WeightRange.of(kept),
         dropped_range=WeightRange.of(weight[others & ~is_kept]),
         strengths=strengths,

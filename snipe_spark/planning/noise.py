@@ -54,6 +54,14 @@ def independent_noise(network: Network, beta: int, enrolled: float) -> Noise:
     return Noise(subsets.reshape(-1, 1, 1), 0, network.facts.units, None, 1.0)
 
 
+def noise_of_dropped_ties(network: Network) -> Noise:
+    """If an effect of 1 were shared out by weight, units would differ in how much came by dropped ties."""
+    facts = network.facts
+    mean = 1 - facts.kept_weight / facts.weight
+    variance = max(facts.units * facts.dropped_squares / facts.weight**2 - mean**2, 0)
+    return Noise(np.full((1, 1, 1), facts.edges * variance), 0, facts.units, mean, variance**0.5)
+
+
 def _subsets(beta: int, enrolled: float, block: Block) -> Array:
     subsets = comb(block.degree[:, None], np.arange(1, beta + 1)).sum(axis=0)
     # Within strata, the squared multipliers less what centring takes from them add up to Σ u.

@@ -19,7 +19,13 @@ from snipe_spark.output.plan import Plan, PlannedDesign
 from snipe_spark.output.wording import level, number
 from snipe_spark.planning.advice import recommend, units_needed
 from snipe_spark.planning.candidates import Candidate, candidates
-from snipe_spark.planning.noise import Noise, independent_noise, measured_noise, reduced_noise
+from snipe_spark.planning.noise import (
+    Noise,
+    independent_noise,
+    measured_noise,
+    noise_of_dropped_ties,
+    reduced_noise,
+)
 from snipe_spark.planning.rehearsal import rehearsed
 from snipe_spark.planning.unassigned import chosen
 from snipe_spark.stats.power import design_variances, detectable_effect, effect_sought, power_at
@@ -292,14 +298,7 @@ def _ramps(
 def _design(
     candidate: Candidate, noise: Noise, split: _Split, effect: float, power: float, options: Options
 ) -> PlannedDesign:
-    if split.ramp:  # each stage is of the first order, so a ramp only scales the variance at p = 0.5
-        scale = ramp_precision(split.ramp, split.beta) / 4
-        variances = [scale * each for each in design_variances(noise.order_grams[:1], noise.covariates, 0.5)]
-    else:
-        variances = list(
-            design_variances(noise.order_grams[: split.beta], noise.covariates, split.p, split.control)
-        )
-    error, reported = (math.sqrt(variance) / noise.units for variance in variances)
+    error, reported = _errors(noise, split)
     confidence = 1 - (1 - options.confidence) / split.comparisons
     network = candidate.network
     facts = network.facts
@@ -307,7 +306,9 @@ def _design(
     dropped = max(0.0, 1 - facts.kept_weight / facts.weight) if facts.weight else 0.0
     dropped = dropped if dropped > 1e-9 else 0.0
     kept = max(1 - dropped, 1e-9)
-    detectable = detectable_effect(error, reported, confidence, power) / kept
+    added = _errors(noise_of_dropped_ties(network), split)[0] * split.p * effect if dropped else 0.0
+    spread = math.hypot(error, added), math.hypot(reported, added)
+    detectable = detectable_effect(*spread, confidence, power) / kept
     return PlannedDesign(
         design=candidate.name,
         p=split.p,
@@ -318,9 +319,22 @@ def _design(
         std_error=error,
         detectable_effect=detectable,
         units_needed=math.ceil(noise.units * (detectable / effect) ** 2),
-        power=power_at(effect * kept, error, reported, confidence) if error else None,
+        power=power_at(effect * kept, *spread, confidence) if error else None,
         strongest=candidate.strongest,
         dropped_weight=dropped,
         expected_error=math.hypot(error, effect * dropped),
         ramp=list(split.ramp) if split.ramp else None,
     )
+
+
+def _errors(noise: Noise, split: _Split) -> tuple[float, float]:
+    """The estimate's standard deviation, and the error that would be reported."""
+    if split.ramp:  # each stage is of the first order, so a ramp only scales the variance at p = 0.5
+        scale = ramp_precision(split.ramp, split.beta) / 4
+        variances = [scale * each for each in design_variances(noise.order_grams[:1], noise.covariates, 0.5)]
+    else:
+        variances = list(
+            design_variances(noise.order_grams[: split.beta], noise.covariates, split.p, split.control)
+        )
+    error, reported = (math.sqrt(variance) / noise.units for variance in variances)
+    return error, reported

@@ -263,3 +263,23 @@ def test_a_few_huge_outcomes_are_sent_to_the_cap():
     whales = units.assign(outcome=units["outcome"] * np.where(units["id"] % 500, 1, 300))
     assert "--cap" in check_named(estimate_tte(edges, whales, 0.5), "heavy-tails").message
     assert estimate_tte(edges, whales, 0.5, cap=0.99).warnings == []
+
+
+def test_a_pruned_plan_allows_for_the_noise_of_the_dropped_ties():
+    rng = np.random.default_rng(0)
+    n = 3000
+    dst = np.repeat(np.arange(n), np.where(np.arange(n) < 30, 400, 4))
+    edges = pd.DataFrame({"src": rng.integers(0, n, len(dst)), "dst": dst, "w": rng.uniform(1, 2, len(dst))})
+    edges = edges.drop_duplicates(["src", "dst"]).query("src != dst")
+    units = pd.DataFrame({"id": range(n), "outcome": rng.normal(size=n)})
+    options = {"weight": "w", "strongest": 3, "p": 0.5}
+    effect = 1.2
+    alone = units.assign(cluster=units["id"])
+    planned = plan(edges, alone, outcome="outcome", beta=1, effect=effect, cluster="cluster", **options)
+    found = []
+    for _ in range(60):
+        z = rng.integers(0, 2, n)
+        lifted = np.bincount(edges["dst"], edges["w"] * z[edges["src"]], n) * effect * n / edges["w"].sum()
+        drawn = units.assign(treatment=z, outcome=units["outcome"] + lifted)
+        found.append(estimate_tte(edges, drawn, checks=False, **options).ci_lower > 0)
+    assert planned.designs[0].power == pytest.approx(np.mean(found), abs=0.15)
