@@ -161,7 +161,7 @@ def _pruned(source: OnAGraph, draws: int) -> Iterator[Record]:
         designs = plan(edges, units, outcome="outcome", beta=1, effect=effect, **options).designs
         return next(design for design in designs if design.design == "unit" and design.strongest)
 
-    effect = planned(1).detectable_effect
+    effect = planned(1e-9).detectable_effect
     found = 0
     for _ in range(draws):
         z = people.coins()

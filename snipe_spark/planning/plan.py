@@ -306,7 +306,11 @@ def _design(
     dropped = max(0.0, 1 - facts.kept_weight / facts.weight) if facts.weight else 0.0
     dropped = dropped if dropped > 1e-9 else 0.0
     kept = max(1 - dropped, 1e-9)
-    added = _errors(noise_of_dropped_ties(network), split)[0] * split.p * effect if dropped else 0.0
+    added = 0.0
+    if dropped:
+        ties = noise_of_dropped_ties(network)
+        # Neighbours are taken to share that noise at least as much as they share the outcome's.
+        added = max(_errors(ties, split)[0], error * ties.deviation / noise.deviation) * split.p * effect
     spread = math.hypot(error, added), math.hypot(reported, added)
     detectable = detectable_effect(*spread, confidence, power) / kept
     return PlannedDesign(
