@@ -83,7 +83,6 @@ class GraphFacts(Summary):
     multiplied: int = summed(0)  # edges on which the design puts a multiplier
     weight: float = summed(0.0)  # of all edges from other sources, and of the kept ones
     kept_weight: float = summed(0.0)
-    dropped_squares: float = summed(0.0)  # of each unit's total of the other weights
     kept_range: WeightRange = summed(WeightRange())
     dropped_range: WeightRange = summed(WeightRange())
     strengths: dict[float, int] = keyed()  # how many kept edges have about each weight

@@ -16,6 +16,7 @@ from snipe_spark.stats.neighbourhoods import EdgeSubset
 DROPPED = EdgeSubset("all", "dropped")
 EXPOSURE = EdgeSubset("all", "exposure")
 STRENGTH = "strength"  # among the multipliers: the weights themselves
+DROPPED_WEIGHT = "dropped weight"  # among what a pruned block has derived
 _BANDS = 4
 
 
@@ -39,7 +40,6 @@ def strength_facts(ties: Ties) -> GraphFacts:
     return GraphFacts(
         weight=float(weight @ others),
         kept_weight=float(kept.sum()),
-        dropped_squares=float(np.sum(row_sums(ties.indptr, weight * (others & ~is_kept)) ** 2)),
         kept_range=WeightRange.of(kept),
         dropped_range=WeightRange.of(weight[others & ~is_kept]),
         strengths=strengths,
@@ -74,7 +74,8 @@ def pruned(design: Design, starts: Sequence[float], exposure: bool, block: Block
         kept = np.asarray(edge["kept"])
         before = np.concatenate([[0], np.cumsum(kept)]).astype(indptr.dtype)
         ties = Ties(before[indptr], edge.filter(kept), None if own_edge is None else before[own_edge])
-        block = replace(block, source=block.source[kept], ties=ties)
+        lost = row_sums(indptr, np.asarray(edge["w"]) * ~(kept | block.ties.is_own))
+        block = replace(block, source=block.source[kept], ties=ties, derived={DROPPED_WEIGHT: lost})
     ties = block.ties
     is_own = ties.is_own
     strength = np.asarray(ties.edge["w"]) * ~is_own

@@ -31,6 +31,13 @@ class Candidate:
     def any_order(self) -> bool:
         return not order_obstacle(self.network, 2)
 
+    @property
+    def dropped(self) -> float:
+        """Had every tie an effect in proportion to its weight, pruning would lose this share of it."""
+        facts = self.network.facts
+        share = 1 - facts.kept_weight / facts.weight if facts.weight else 0.0
+        return share if share > 1e-9 else 0.0
+
 
 def candidates(inputs: Inputs, cap: int | None, warnings: list[str]) -> Iterator[Candidate]:
     engine = inputs.engine

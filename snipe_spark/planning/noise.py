@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from snipe_spark.network.moments import WantedSums
 from snipe_spark.network.operator import Operator
 from snipe_spark.network.samples import Sample
 from snipe_spark.network.scatter import Piece
+from snipe_spark.network.strengths import DROPPED_WEIGHT
 from snipe_spark.stats.adjustment import without_contrary
 from snipe_spark.stats.neighbourhoods import EDGES
 from snipe_spark.stats.products import products_from_counts
@@ -54,14 +56,6 @@ def independent_noise(network: Network, beta: int, enrolled: float) -> Noise:
     return Noise(subsets.reshape(-1, 1, 1), 0, network.facts.units, None, 1.0)
 
 
-def noise_of_dropped_ties(network: Network) -> Noise:
-    """If an effect of 1 were shared out by weight, units would differ in how much came by dropped ties."""
-    facts = network.facts
-    mean = 1 - facts.kept_weight / facts.weight
-    variance = max(facts.units * facts.dropped_squares / facts.weight**2 - mean**2, 0)
-    return Noise(np.full((1, 1, 1), facts.edges * variance), 0, facts.units, mean, variance**0.5)
-
-
 def _subsets(beta: int, enrolled: float, block: Block) -> Array:
     subsets = comb(block.degree[:, None], np.arange(1, beta + 1)).sum(axis=0)
     # Within strata, the squared multipliers less what centring takes from them add up to Σ u.
@@ -79,6 +73,26 @@ def _sampling(block: Block, enrolled: float) -> Array:
 def measured_noise(network: Network, columns: Columns, beta: int, enrolled: float) -> Noise:
     """For a pre-period outcome. Q_1 is exact; higher orders are estimated with random signs."""
     return _noise(network, columns, columns.regressors(0, 0).covariates, beta, enrolled, everybody=False)
+
+
+def noise_with_dropped_ties(study: Study, beta: int, enrolled: float) -> Callable[[float], Noise]:
+    """From the mean effect in the test, if all ties carry it in proportion to their weights."""
+    facts = study.network.facts
+    share = partial(_dropped_share, facts.weight / facts.units)
+    columns = replace(study.columns, predictors=(*study.columns.predictors, share))
+    noise = measured_noise(study.network, columns, beta, enrolled)
+
+    def lifted(effect: float) -> Noise:
+        """The last covariate becomes a part of the outcome."""
+        mix = np.delete(np.eye(noise.covariates + 1), -2, axis=1)
+        mix[-2, -1] = effect
+        return replace(noise, order_grams=mix.T @ noise.order_grams @ mix, covariates=noise.covariates - 1)
+
+    return lifted
+
+
+def _dropped_share(mean_weight: float, block: Block) -> Array:
+    return block.derived[DROPPED_WEIGHT] / mean_weight
 
 
 def reduced_noise(study: Study, beta: int, enrolled: float) -> Noise:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from snipe_spark.planning.noise import (
     Noise,
     independent_noise,
     measured_noise,
-    noise_of_dropped_ties,
+    noise_with_dropped_ties,
     reduced_noise,
 )
 from snipe_spark.planning.rehearsal import rehearsed
@@ -34,6 +34,8 @@ from snipe_spark.stats.ramps import DEFAULT_ORDER, best_ramp, ramp_precision
 log = logging.getLogger(__name__)
 
 _SHARES = (0.05, 0.1, 0.2, 0.3, 0.5)
+
+_Lifted = Callable[[float], Noise] | None
 
 
 @dataclass(frozen=True)
@@ -222,13 +224,13 @@ def _on_the_graph(
         order = max((1 if split.ramp else split.beta for split in possible), default=1)
         for name, own in designs.items():
             reduces = not settings["ramp"] and (base.reduces or not place)
-            noise, reduced = _noises(candidate, base, name, order, reduces)
+            noise, reduced, lifted = _noises(candidate, base, name, order, reduces)
             deviations[name] = noise.deviation
             effect = effects.setdefault(name, wanted.sought(noise.mean, noise.deviation))
             for split in possible:
-                design = _design(candidate, noise, split, effect, settings["power"], base)
+                design = _design(candidate, noise, lifted, split, effect, settings["power"], base)
                 if reduced:
-                    sharp = _design(candidate, reduced, split, effect, settings["power"], base)
+                    sharp = _design(candidate, reduced, lifted, split, effect, settings["power"], base)
                     design = replace(
                         sharp if base.reduces else design,
                         reduced_std_error=sharp.std_error,
@@ -258,14 +260,16 @@ def _on_the_graph(
 
 def _noises(
     candidate: Candidate, base: Options, outcome: str | None, order: int, reduces: bool
-) -> tuple[Noise, Noise | None]:
-    """Under the default estimator, and the reduced one."""
+) -> tuple[Noise, Noise | None, _Lifted]:
+    """Under the default estimator, under the reduced one, and with the effect of any dropped ties."""
     if outcome is None:
-        return independent_noise(candidate.network, order, candidate.enrolled), None
+        return independent_noise(candidate.network, order, candidate.enrolled), None, None
     options = replace(base, outcome=(outcome,))
     study = Study(candidate.network, read_columns(candidate.network, options), options)
     noise = measured_noise(study.network, study.columns, order, candidate.enrolled)
-    return noise, reduced_noise(study, order, candidate.enrolled) if reduces else None
+    reduced = reduced_noise(study, order, candidate.enrolled) if reduces else None
+    lifted = noise_with_dropped_ties(study, order, candidate.enrolled) if candidate.dropped else None
+    return noise, reduced, lifted
 
 
 def _listed(name: str, value: object) -> list[object]:
@@ -296,22 +300,23 @@ def _ramps(
 
 
 def _design(
-    candidate: Candidate, noise: Noise, split: _Split, effect: float, power: float, options: Options
+    candidate: Candidate,
+    noise: Noise,
+    lifted: _Lifted,
+    split: _Split,
+    effect: float,
+    power: float,
+    options: Options,
 ) -> PlannedDesign:
     error, reported = _errors(noise, split)
     confidence = 1 - (1 - options.confidence) / split.comparisons
     network = candidate.network
-    facts = network.facts
-    # Had every tie an effect in proportion to its weight, pruning would lose this share of it.
-    dropped = max(0.0, 1 - facts.kept_weight / facts.weight) if facts.weight else 0.0
-    dropped = dropped if dropped > 1e-9 else 0.0
+    dropped = candidate.dropped
     kept = max(1 - dropped, 1e-9)
     added = 0.0
-    if dropped:
-        ties = noise_of_dropped_ties(network)
-        # Neighbours are taken to share that noise at least as much as they share the outcome's.
-        added = max(_errors(ties, split)[0], error * ties.deviation / noise.deviation) * split.p * effect
-    spread = math.hypot(error, added), math.hypot(reported, added)
+    if lifted:
+        added = max(_errors(lifted(split.p * effect), split)[0] ** 2 - _errors(lifted(0), split)[0] ** 2, 0)
+    spread = math.sqrt(error**2 + added), math.sqrt(reported**2 + added)
     detectable = detectable_effect(*spread, confidence, power) / kept
     return PlannedDesign(
         design=candidate.name,

@@ -283,3 +283,23 @@ def test_a_pruned_plan_allows_for_the_noise_of_the_dropped_ties():
         drawn = units.assign(treatment=z, outcome=units["outcome"] + lifted)
         found.append(estimate_tte(edges, drawn, checks=False, **options).ci_lower > 0)
     assert planned.designs[0].power == pytest.approx(np.mean(found), abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"hops": 2},
+        {"enrolled": 0.5},
+        {"strata": "room"},
+        {"ramp": "0.2,1"},
+        {"beta": 2},
+        {"reduce_variance": True},
+    ],
+)
+def test_every_pruned_plan_has_less_power_than_its_error_suggests(options):
+    edges, units, _ = designed("strata")
+    edges = edges.assign(w=1 + edges["src"] % 3)
+    units = units[["id", "outcome", "room"]]
+    found = plan(edges, units, outcome="outcome", weight="w", strongest=2, effect=1, **options).designs[0]
+    assert found.dropped_weight > 0
+    assert found.detectable_effect >= 2.8 * found.std_error / (1 - found.dropped_weight)
