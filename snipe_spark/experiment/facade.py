@@ -194,7 +194,7 @@ class Experiment:
 
     @documented
     def weights(self, beta: int | None = None) -> Any:
-        """Each unit's `id` and its `weight` in plain SNIPE, as the kind of table that came in.
+        """Each unit's `id` and its `weight` in plain SNIPE, with a row for each `arm` or `stage` if any.
 
         With several arms or a ramp, there is a row for each unit and `arm` or `stage`.
 

@@ -69,6 +69,9 @@ def plan(
 ) -> Plan:
     """The standard error, minimum detectable effect and power of each design, and a recommendation.
 
+    The plan has `assumptions`, `designs`, `recommended`, `recommendation` and `warnings`, and the methods
+    `to_pandas`, `to_json` and `plot`.
+
     Args:
         outcome: columns or metrics measured before the test. Without any, effects are in standard deviations
         start: with `events`, the start of a past window that stands for the test

@@ -291,7 +291,7 @@ def test_a_pruned_plan_allows_for_the_noise_of_the_dropped_ties():
         {"hops": 2},
         {"enrolled": 0.5},
         {"strata": "room"},
-        {"ramp": "0.2,1"},
+        {"ramp": "0.2,0.8"},
         {"beta": 2},
         {"reduce_variance": True},
     ],
