@@ -14,6 +14,8 @@ from snipe_spark.formats.shaped import may_be_shaped
 from snipe_spark.formats.table import Request, needed_positions
 from snipe_spark.formats.unfolding import is_list
 
+UUID_MARK = {b"parquet": b"UUID"}  # older PyArrow gives such a column the type of any sixteen bytes
+
 
 def recognises(head: bytes) -> bool:
     return head.startswith(b"PAR1")
@@ -44,9 +46,9 @@ def schema_of(file: Any) -> pa.Schema:
     instants = {x.path for x in file.schema if x.physical_type == "INT96"}
     if b"ARROW:schema" in (file.metadata.metadata or {}):
         instants = set()
-    return pa.schema(
-        x.with_type(pa.timestamp("us", "UTC")) if x.name in instants else x for x in file.schema_arrow
-    )
+    uuids = {x.path for x in file.schema if x.logical_type.type == "UUID"}
+    fields = (x.with_metadata(UUID_MARK) if x.name in uuids else x for x in file.schema_arrow)
+    return pa.schema(x.with_type(pa.timestamp("us", "UTC")) if x.name in instants else x for x in fields)
 
 
 def read(path: str, names: Collection[str]) -> pa.Table:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.engines.packing import TABLE_ROWS, tables
-from snipe_spark.formats.parquet import common_schema, conformed, opened, schema_of
+from snipe_spark.formats.parquet import UUID_MARK, common_schema, conformed, opened, schema_of
 from snipe_spark.formats.paths import Location, partition_values
 from snipe_spark.formats.shaped import may_be_shaped
 from snipe_spark.formats.table import Request, Table, needed_positions, typed_positions
@@ -59,10 +59,11 @@ class Footers(NamedTuple):
         return sum(rows for _, rows in self.groups)
 
 
-def beyond_spark(kind: pa.DataType) -> bool:
+def beyond_spark(column: pa.Field) -> bool:
     """Nanoseconds, times of day and UUIDs, which its own reader fails on."""
+    kind = column.type
     in_nanoseconds = pa.types.is_timestamp(kind) and kind.unit == "ns"
-    return bool(in_nanoseconds or pa.types.is_time(kind) or "arrow.uuid" in str(kind))
+    return bool(in_nanoseconds or pa.types.is_time(kind) or column.metadata == UUID_MARK)
 
 
 def read_by_workers(
@@ -74,7 +75,7 @@ def read_by_workers(
     wanted = needed_positions(schema.names, request, needed)
     typed = typed_positions(schema.names, request)
     wide = len(wanted) > max(_NARROW, engine.budget.room // _BYTES_A_COLUMN)
-    wide &= not any(beyond_spark(schema.types[k]) for k in wanted)
+    wide &= not any(beyond_spark(schema.field(k)) for k in wanted)
     if may_be_shaped(schema.names, request, any(map(is_list, schema.types))) or wide or not wanted:
         return None
     spans: list[list[_RowGroup]] = [[]]

@@ -159,7 +159,7 @@ def typed_files(
         return engine.session.read.format(kind).options(**options)
 
     paths = list(map(literal_pattern, files)) or [root]
-    odd = {x.name for x in stored if beyond_spark(x.type)}
+    odd = {x.name for x in stored if beyond_spark(x)}
     if asked := odd & {stored.names[k] for k in needed_positions(stored.names, request, needed or ())}:
         raise InputError(
             f'Column "{min(asked)}" of {root} holds nanoseconds or UUIDs, which Spark cannot read. Save it '
