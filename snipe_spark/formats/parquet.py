@@ -77,12 +77,12 @@ def needed_columns(
 
 def common_schema(schemas: Iterable[pa.Schema], path: str) -> pa.Schema:
     """Of the files of one table. A column may be missing from some."""
-    plain = {
-        pa.schema(
-            (x.name, x.type.value_type if pa.types.is_dictionary(x.type) else x.type) for x in each
-        ): None
-        for each in schemas
-    }
+
+    def decoded(column: pa.Field) -> pa.Field:
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        return pa.field(column.name, kind, metadata=UUID_MARK if column.metadata == UUID_MARK else None)
+
+    plain = dict.fromkeys(pa.schema(map(decoded, each)) for each in schemas)
     try:
         return pa.unify_schemas(list(plain), promote_options="permissive")
     except pa.ArrowException as error:

@@ -141,7 +141,10 @@ def test_typed_columns_by_every_route(spark, mounted, large):
     assert as_read(written, list(texts)) == texts
 
 
-def test_a_column_of_uuids_behind_a_uri(spark, mounted):
+def test_a_column_of_uuids_behind_a_uri(spark, mounted, monkeypatch):
+    # As in a wide table, which Spark's own reader would take.
+    monkeypatch.setattr("snipe_spark.formats.parquet_spans._NARROW", 0)
+    monkeypatch.setattr("snipe_spark.formats.parquet_spans._BYTES_A_COLUMN", 10**12)
     token = "01234567-89ab-cdef-0123-456789abcdef"
     duckdb.sql(f"select 0 as id, '{token}'::uuid as token").write_parquet(str(mounted / "uuid.parquet"))
     assert as_read(mounted / "uuid.parquet", ["id", "token"], engine="spark")["token"] == [token]
