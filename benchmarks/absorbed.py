@@ -1,8 +1,8 @@
 """Whether the interval covers, or a warning is given, where the adjustment can take an effect for baseline.
 
 Usage: python -m benchmarks.absorbed SOURCE ... [--draws N]
-A graph gets effects that go by common friends. A population gets hubs that sway their friends more, and then
-its usual small lifts, to show what the allowance costs.
+A graph gets effects that go by common friends, and a population hubs that sway their friends more. Each then
+gets its usual effects, to show what the allowance costs.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ from __future__ import annotations
 import argparse
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array, diags
@@ -19,7 +18,7 @@ from benchmarks.precision import Population
 from benchmarks.replay import Record, Replay, in_parallel, load_graph, short_name
 from snipe_spark.analysis.passes import Findings
 from snipe_spark.checks.base import Evidence
-from snipe_spark.checks.cautions import FEW_DEGREES_OF_FREEDOM
+from snipe_spark.checks.cautions import is_concentrated
 from snipe_spark.core.arrays import Array
 from snipe_spark.simulation.outcomes import without_loops
 
@@ -40,11 +39,10 @@ def _world(
             row = evidence.row(total)
             parts = evidence.found.estimates[total].components
             assert parts
-            without = replace(parts, doubt=0).variances()["exposure"] or np.nan
-            found.append(
-                [row.estimate, row.ci_lower, row.ci_upper, (row.std_error or 0) / np.sqrt(without), row.df]
-            )
-    estimate, lower, upper, growth, df = np.array(found, dtype=float).reshape(draws, 2, -1).T
+            warns = is_concentrated(evidence.found.estimates[total])
+            found.append([row.estimate, row.ci_lower, row.ci_upper, abs(parts.loss), warns])
+    estimate, lower, upper, loss, warned = np.array(found, dtype=float).reshape(draws, 2, -1).T
+    growth = loss / (upper - lower - loss)
     covers = (lower <= truth) & (truth <= upper)
     return [
         {
@@ -52,8 +50,8 @@ def _world(
             "estimator": estimator,
             "found ÷ truth": estimate[k].mean() / truth,
             "covers": 100 * covers[k].mean(),
-            "or warns of hubs": 100 * np.mean(covers[k] | (df[k] < FEW_DEGREES_OF_FREEDOM)),
-            "widened, %": 100 * (np.mean(growth[k]) - 1),
+            "or warns of hubs": 100 * np.mean(covers[k] | (warned[k] > 0)),
+            "widened, %": 100 * np.mean(growth[k]),
         }
         for k, estimator in enumerate(["default", "reduced"])
     ]
@@ -70,7 +68,16 @@ def study(source: str, draws: int) -> list[Record]:
         others = without_loops(graph := load_graph(source))
         common = csr_array((others @ others).multiply(others))
         base = np.random.default_rng(0).normal(5, 1, graph.shape[0])
-        return _world(f"{name}, common friends", graph, base, common * len(base) / common.sum(), {}, draws)
+        worlds = {
+            "common friends": common * len(base) / common.sum(),
+            "by count": others * len(base) / others.sum(),
+            "by share": _shares(others, np.ones(len(base))),
+        }
+        return [
+            x
+            for world, each in worlds.items()
+            for x in _world(f"{name}, {world}", graph, base, each, {}, draws)
+        ]
     people = Population(source)
     swayed = csr_array(people.others.multiply(people.degree[None, :]))
     worlds = {

@@ -66,15 +66,6 @@ def analysis(hoods, z, p, beta, y, covariates, adjust=True):
             (scores([hood], z, p, beta, [each]) ** 2).sum() for hood, each in zip(hoods, r, strict=True)
         )
         once = max(1 + ((r * w) @ (r * w) - counted) / (s @ s), 1 / beta)
-    doubt = (
-        doubted(controls, [own, drift / np.maximum(degree, 1), drift], y, theta, x)
-        if adjust and beta == 1
-        else 0
-    )
-
-    def allowing(variance):
-        return variance + bias**2 + max(doubt - 0.2 * variance, 0)
-
     return {
         "estimate": np.mean(r * w),
         "df": max(2, (s @ s) ** 2 / (s**4).sum()),
@@ -82,24 +73,10 @@ def analysis(hoods, z, p, beta, y, covariates, adjust=True):
         "score": score,
         "conservative": 2 * score,
         "neighborhood": max(score, dependence),
-        "robust": allowing(max(once * floor, dependence)),
-        "exposure": allowing(
-            once * max(floor, score + min(score, np.sqrt(score * explained @ explained) / n))
-        ),
+        "robust": max(once * floor, dependence) + bias**2,
+        "exposure": once * max(floor, score + min(score, np.sqrt(score * explained @ explained) / n))
+        + bias**2,
     }
-
-
-def doubted(controls, exposures, y, theta, scored_controls):
-    """D: the variance of the gap between the fit over the sources and that over the units."""
-
-    def fitted(columns):
-        coefficients = np.linalg.lstsq(np.transpose(columns), y, rcond=None)[0]
-        return coefficients, ((y - coefficients @ columns) ** 2).sum()
-
-    over_units, left = fitted(controls + exposures)
-    explained = 1 - left / fitted(controls + exposures[:1])[1]
-    gap = scored_controls @ (theta - over_units[: len(controls)])
-    return np.interp(explained, (0.01, 0.06), (0, 2)) * (gap @ gap) / len(y) ** 2
 
 
 def hoods_of(edges, units, loops=True):

@@ -25,10 +25,6 @@ from snipe_spark.stats.weights import Weight
 # and higher ones lose coverage: `benchmarks.coverage` and `benchmarks.precision` weigh the two.
 _CLEAR = 2
 _CLEAR_TO_KEEP = 3  # keeping a spillover that is only noise out of the fit costs variance
-# The doubt in θ counts from where neighbours' treatments explain the first share of the outcome, and in full
-# from the second. Earlier starts widen the intervals of small lifts: `benchmarks.absorbed` weighs that.
-_PROMINENT = 0.01, 0.06
-_PROMINENT_IF_KEPT = 0.04, 0.12  # a fit over the units cannot use the reduced estimator's group means
 _NO_SOURCES = SourceSums(np.zeros(0), 0, np.zeros(0))
 
 
@@ -40,7 +36,6 @@ class Coefficients(NamedTuple):
     explained: Array  # exposure's share of that residual
     shift: Array  # how far x·θ would move if exposure were held fixed
     clear_shift: Array  # c × the shift
-    doubt: Array  # how far x·θ would move if it were fitted over the units, as far as the effect may be why
 
 
 class _Fit(NamedTuple):
@@ -121,7 +116,7 @@ class Adjustment:
         if not fit.adjusted:
             uncentred = y.copy()
             uncentred[layout.place[fit.regressors.intercept]] += layout.centres[outcomes]
-            return Coefficients(uncentred, y, effect, nothing, nothing, nothing)
+            return Coefficients(uncentred, y, effect, nothing, nothing)
 
         def unexplained(combination: Array) -> Array:
             return residual_coefficients(gram, combination, x)
@@ -137,19 +132,12 @@ class Adjustment:
         restored = clarity * absorbed + (1 - clarity) * own_absorbed if fit.keeps_exposure else nothing
         residual = unexplained(y) + restored
         shift = absorbed - restored
-        doubt = nothing.copy()
-        if over_units is not None:
-            by_units = residual_coefficients(over_units, y, x + exposures)
-            own_only = residual_coefficients(over_units, y, x + exposures[::EXPOSURES])
-            shares = _PROMINENT_IF_KEPT if fit.keeps_exposure else _PROMINENT
-            doubt[x] = (by_units - residual)[x] * _prominence(over_units, by_units, own_only, shares)
         return Coefficients(
             slope=residual,
             level=residual,
             explained=unexplained(effect) + restored,
             shift=shift,
             clear_shift=clarity * shift,
-            doubt=doubt,
         )
 
     def _clarity(self, fit: Weight, spillovers: Array, errors: float) -> Array:
@@ -159,20 +147,9 @@ class Adjustment:
         clear = squares > np.abs(noise)
         return np.asarray(np.divide(squares - noise, squares, out=np.zeros_like(noise), where=clear))
 
-    def doubts(self) -> Array:
-        """By part: the sum of the squared scores of its `doubt`."""
-        found = np.zeros(len(self.layout.parts))
-        for fit in self.layout.fits:
-            members = [
-                index for index, part in enumerate(self.layout.parts) if part.fit == fit == part.weight
-            ]
-            found[members] = _squares(self.gram(fit), self.coefficients.doubt[:, members])
-        return found
-
-    def lost_to_leverage(self, score_totals: Array) -> Array:
-        """By part of the reduced estimator: what leaving each source out of its own fit would add."""
-        fitted = [x.keeps_exposure and x.fit == x.weight and not x.weight.constant for x in self.layout.parts]
-        return np.where(fitted, score_totals - self.weighted(self.coefficients.slope), 0)
+    def weighted_columns(self, index: int) -> Array:
+        """Each column's sum over the units, under this part's weight."""
+        return np.asarray(self._weighted[self.layout.weights.index(self.layout.parts[index].weight)])
 
     def weighted(self, coefficients: Array) -> Array:
         """Each part's sum over the units, without its weight's constant."""
@@ -201,10 +178,3 @@ class Adjustment:
 
 def _squares(gram: Array, combinations: Array) -> Array:
     return np.asarray(np.einsum("cp,cp->p", combinations, gram @ combinations))
-
-
-def _prominence(gram: Array, with_neighbours: Array, without: Array, shares: tuple[float, float]) -> Array:
-    """From 0 to √2, by the share of the outcome that is explained between these two residuals."""
-    before = _squares(gram, without)
-    left = np.divide(_squares(gram, with_neighbours), before, out=np.ones_like(before), where=before > 0)
-    return np.asarray(np.sqrt(np.interp(1 - left, shares, (0, 2))))

@@ -15,13 +15,13 @@ from snipe_spark.core.summary import Summary, top
 from snipe_spark.engines.partitioning import spread
 from snipe_spark.network.scatter import Piece
 from snipe_spark.stats.adjustment import leverage_correction, whitener
+from snipe_spark.stats.estimands import total_effect
 from snipe_spark.stats.rerandomisation import rerandomised_score_sums, uniforms
 from snipe_spark.stats.weights import REACH, Product, Weight, scores
 
 _KEPT_LARGEST = 10
-_MOST_CORRECTED = (
-    3  # the reduced estimator's correction for leverage: among many columns, one always singles a hub out
-)
+# The reduced estimator's correction for leverage is capped: among many columns, one always singles a hub out.
+_MOST_CORRECTED = 3
 _RERANDOMISED_SOURCES = 512  # at a time: few enough to stay in the cache
 
 
@@ -59,6 +59,7 @@ class Scores:
         self.reach = np.zeros(shape)
         self.level = np.zeros(shape)
         self.explained = np.zeros(shape)  # the scores of exposure's part
+        self.leverages: dict[int, Array] = {}  # by part, of the first-order totals
         for (weight, over_units), using in layout.groups.items():
             for contrast, each in layout.slopes(piece, sources, weight, True).items() if over_units else ():
                 self.slopes[contrast][using] = each
@@ -82,8 +83,12 @@ class Scores:
             for contrast, each in slopes.items():
                 self.slopes[contrast][using] = fitted.slope[:, using].T @ each
                 self.explained[using] += sources.xi(contrast) * (fitted.explained[:, using].T @ each)
+        totals = [total_effect(1, contrast) for contrast in self.slopes]
         for index, correction in self._leverage_corrections(fits):
-            if layout.parts[index].keeps_exposure:
+            part = layout.parts[index]
+            if part.weight == part.fit and part.weight in totals:
+                self.leverages[index] = 1 - 1 / correction
+            if part.keeps_exposure:
                 correction = np.minimum(correction, _MOST_CORRECTED)
             for each in (*self.slopes.values(), self.explained, self.reach):
                 each[index] *= correction

@@ -1,4 +1,4 @@
-"""The variances of docs/method.md, in its symbols: S, S̄, E, b, D, κ and P, and how they combine."""
+"""The variances of docs/method.md, in its symbols: S, S̄, E, b, L, κ and P, and how they combine."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from snipe_spark.analysis.absorption import Absorbable, possible_loss
 from snipe_spark.analysis.adjustment import Adjustment
 from snipe_spark.analysis.columns import View
 from snipe_spark.analysis.layout import ROUNDING
@@ -22,14 +23,9 @@ from snipe_spark.stats.scores import ScoreSummary, sum_of_squares
 from snipe_spark.stats.weights import Moment, Weight, scores
 
 NEED_PAIRS = ("robust", "neighborhood", "aronow-samii")
-TIGHTENED = ("auto", "robust", "exposure")  # those that use κ
+TIGHTENED = ("auto", "robust", "exposure")  # those that use κ, b and L
 PLAIN_ONLY = ("aronow-samii", "bound")
 COSTLY_PAIRS = 20_000_000
-_USUAL_DOUBT = 0.2  # of a variance: two sound fits differ by so much, which b already allows for
-_FEW_SOURCES = (
-    15,
-    30,
-)  # degrees of freedom: where hubs carry the scores, the fit takes their effect for baseline
 _IDLE = 0.025  # of a variance, and so half as much of an interval
 
 
@@ -42,7 +38,7 @@ class VarianceComponents:
     explained: float = 0.0  # E
     fit_bias: float = 0.0  # b
     clear_bias: float = 0.0  # cb
-    doubt: float = 0.0  # D
+    loss: float = 0.0  # L, which is on the scale of the estimate
     once: float = 1.0  # κ
     pairs: float | None = None  # P
     df: float | None = None
@@ -52,8 +48,7 @@ class VarianceComponents:
 
     def _with_bias(self, variance: float) -> float:
         """A b that is noise adds as an error would. One that is a bias moves the interval's end."""
-        absorbed = max(self.doubt - _USUAL_DOUBT * variance, 0)
-        return variance + self.fit_bias**2 + abs(self.clear_bias) * math.sqrt(variance) + absorbed
+        return variance + self.fit_bias**2 + abs(self.clear_bias) * math.sqrt(variance)
 
     def variances(self) -> dict[str, float | None]:
         """By name; None where the components were not computed."""
@@ -77,7 +72,9 @@ class ScoreSums(Summary):
     targets: ScoreSummary
     corrected: ScoreSummary  # of the targets that have a correction, with it
     explained: Array  # E, by target: of the part of the outcome that exposure explains
-    part_totals: Array
+    part_squares: Array  # S and E, by part
+    part_explained: Array
+    absorbable: dict[int, Absorbable]  # by part
 
     @staticmethod
     def of(found: Scores) -> ScoreSums:
@@ -88,7 +85,12 @@ class ScoreSums(Summary):
             targets=ScoreSummary.of(gradients @ found.parts, expected),
             corrected=ScoreSummary.of(found.adjustment.corrected_gradients @ found.parts),
             explained=sum_of_squares(gradients @ found.explained),
-            part_totals=found.parts.sum(axis=1),
+            part_squares=sum_of_squares(found.parts),
+            part_explained=sum_of_squares(found.explained),
+            absorbable={
+                index: Absorbable.of(leverage, found.piece.degree)
+                for index, leverage in found.leverages.items()
+            },
         )
 
 
@@ -112,22 +114,20 @@ def components(
 
     fit_bias = by_target(fitted.coefficients.shift)
     clear_bias = by_target(fitted.coefficients.clear_shift)
-    doubts = fitted.gradients.power(2) @ fitted.doubts() / n**2
-    lost = fitted.gradients @ fitted.lost_to_leverage(sums.part_totals) / n
+    losses = fitted.gradients @ _losses(fitted, sums) / n
     paired = {} if pairs is None else dict(zip(layout.paired, pairs.tolist(), strict=True))
     found = []
     for k, varies in enumerate((summary.squares > rounding(fitted)).tolist()):
         squares = float(summary.squares[k])
         each = VarianceComponents()
         if varies:
-            doubts[k] += np.interp(summary.df(k) or math.inf, _FEW_SOURCES, (3, 0)) * lost[k] ** 2
             each = VarianceComponents(
                 score=squares / n**2,
                 expected=float(summary.expected[k]) / n**2,
                 explained=float(sums.explained[k]) / n**2,
                 fit_bias=fit_bias[k],
                 clear_bias=clear_bias[k],
-                doubt=float(doubts[k]) if layout.targets[k].label.beta == 1 else 0.0,
+                loss=float(losses[k]),
                 df=summary.df(k),
             )
         each.pairs = varies * paired[k] / n**2 if k in paired else None
@@ -142,6 +142,23 @@ def components(
                 each.once = max(1 + (exact - counted) / squares, 1 / layout.targets[k].label.beta)
         found.append(each)
     return found
+
+
+def _losses(fitted: Adjustment, sums: ScoreSums) -> Array:
+    """L of each part's sum. It rests on that part alone, so it is the same whatever else is asked."""
+    losses = np.zeros(len(fitted.layout.parts))
+    fit_bias = fitted.weighted(fitted.coefficients.shift)
+    clear_bias = fitted.weighted(fitted.coefficients.clear_shift)
+    for index, absorbable in sums.absorbable.items():
+        alone = VarianceComponents(
+            score=sums.part_squares[index],
+            explained=sums.part_explained[index],
+            fit_bias=fit_bias[index],
+            clear_bias=clear_bias[index],
+        )
+        error = math.sqrt(alone.variances()["exposure"] or 0) * fitted.per_unit[index]
+        losses[index] = possible_loss(fitted, index, absorbable, error) * fitted.sizes[index]
+    return losses
 
 
 def pairs_are_idle(fitted: Adjustment, sums: ScoreSums) -> bool:

@@ -55,6 +55,7 @@ CHECKS: list[type[Check]] = [
     cautions.FewSources,
     cautions.Assumptions,
     cautions.Concentration,
+    cautions.Absorption,
     cautions.Variances,
     cautions.Nulls,
     Precision,

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from snipe_spark.analysis.estimate import Estimate
 from snipe_spark.analysis.reduced import MOST_AVERAGED, averaged
-from snipe_spark.analysis.variance import NEED_PAIRS, PLAIN_ONLY
+from snipe_spark.analysis.variance import NEED_PAIRS, PLAIN_ONLY, TIGHTENED
 from snipe_spark.checks.base import Check, Evidence, Verdict
 from snipe_spark.inputs.measures import Measures
 from snipe_spark.options.definitions import Options
@@ -153,6 +153,22 @@ class Concentration(Caution):
             yield (
                 f"A few sources carry most of the variance of {_listed(rows)}{example}. The interval leans "
                 "on them and may be too narrow."
+            )
+
+
+class Absorption(Caution):
+    name = "absorption"
+
+    def sentences(self, evidence: Evidence) -> Iterator[Verdict]:
+        leading = (self.agenda.targets("tte", each)[0] for each in self.agenda.overall)
+        found = ((target, evidence.found.estimates.get(target)) for target in leading)
+        rows = [evidence.row(target) for target, x in found if x and x.components and x.components.loss]
+        if rows := [row for row in rows if row.variance_method in TIGHTENED]:
+            yield Verdict(
+                "note",
+                f"The effect on {_listed(rows)} grows with the number of treated neighbours, so cliques or "
+                "hubs hold much of it, and the adjustment may take some for baseline. The interval reaches "
+                "further on the side of a larger effect. The plain `snipe` row loses nothing.",
             )
 
 

@@ -5,4 +5,3 @@ import pytest
 def without_later_allowances(monkeypatch):
     """The first two releases did not allow for a clear bias. The third's record has nothing patched."""
     monkeypatch.setattr("snipe_spark.analysis.adjustment._CLEAR", 1e20)
-    monkeypatch.setattr("snipe_spark.analysis.variance._USUAL_DOUBT", 1e20)

@@ -1,7 +1,5 @@
 """The reduced estimator, cascades, logs and scans give what the third release gave, with nothing patched."""
 
-import re
-
 import pytest
 
 from tests.frozen.later_runs import RUNS, write_inputs
@@ -40,14 +38,9 @@ def mend_row(line, found, frozen):
     elif scan and frozen["estimator"] == "snipe-adjusted" and "--reduce-variance" in line:
         assert found["estimate"] == pytest.approx(frozen["estimate"], abs=0.02 * frozen["std_error"])
         forget(frozen, "estimate", "variances", *INTERVAL)  # it changed with the outcome's unit
-    elif frozen["estimator"] == "snipe-adjusted" and re.search("arms.csv|ramp", line) and frozen["std_error"]:
-        assert 1 - 1e-9 < found["std_error"] / frozen["std_error"] < 1.35  # it allows for what is absorbed
-        forget(frozen, *INTERVAL)
 
 
 def mend_check(line, frozen):
-    if frozen["name"] in ("stages-agree", "interaction-order", "beta-sensitivity"):  # of those intervals
-        forget(frozen, "p_value", "details", "message")
     if "--exposures" in line and frozen["name"] in ("cascade", "straightness"):  # a launch treats only some
         forget(frozen, "message", "unseen_bias", "details")
     if line.startswith("scan") and frozen["name"] == "spillover":
@@ -66,7 +59,6 @@ def as_mended(line, found, frozen):
         mend_row(line, new, old)
     for check in frozen["diagnostics"]:
         mend_check(line, check)
-    frozen["notes"] = [note for note in frozen["notes"] if "at each order" not in note]
 
 
 @pytest.mark.parametrize("name", RUNS)
