@@ -142,7 +142,7 @@ class Findings:
             self.too_many_blocks = True
             return {}
         log.info("Summing over %s pairs of dependent units", f"{count:,}")
-        return sum_pairs(network, partial(_pair_terms, study.columns, paired), self._find)
+        return sum_pairs(network, partial(_pair_terms, study.columns, paired), terms, self._find)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Sums over dependent pairs of units. Each task takes two blocks; no pair ever leaves its task."""
+"""Sums over dependent pairs of units. Each task takes two bands of blocks; no pair ever leaves its task."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from snipe_spark.stats.pairs import PairSums, Side, pair_sums
 from snipe_spark.stats.products import log_probability
 
 OverlapFinder = Callable[..., Iterable[Overlap]]
+_BYTES_AN_EDGE = 60  # in a task, with its search
+_BYTES_A_TERM = 24
 
 
 class Terms(NamedTuple):
@@ -32,7 +34,7 @@ class Terms(NamedTuple):
 
 
 class _Copy(NamedTuple):
-    block: int
+    band: int
     indptr: Array
     source: Array
     edge: pa.Table | None  # only the paper's variance needs the treatments
@@ -45,12 +47,26 @@ def copying_cost(network: Network, terms: int) -> int:
 
 
 def sum_pairs(
-    network: Network, terms_of: Callable[[Block], Mapping[Sample, Terms]], find: OverlapFinder = overlaps
+    network: Network,
+    terms_of: Callable[[Block], Mapping[Sample, Terms]],
+    terms: int,
+    find: OverlapFinder = overlaps,
 ) -> dict[Sample, PairSums]:
-    count = network.people.count
-    copies = network.blocks.flat_map(partial(_copies, terms_of, count))
-    tiles = network.engine.shuffle([copies], count * (count + 1) // 2)
+    """Each unit has about so many `terms`."""
+    bands = _bands(network, terms)
+    copies = network.blocks.flat_map(partial(_copies, terms_of, bands))
+    tiles = network.engine.shuffle([copies], bands * (bands + 1) // 2)
     return tiles.total(partial(_sum_tile, network.design, network.people.width, find, network.engine.threads))
+
+
+def _bands(network: Network, terms: int) -> int:
+    """Two blocks share a band where a task has room for four, which halves the copying."""
+    blocks = network.people.count
+    facts = network.facts
+    block_bytes = (_BYTES_AN_EDGE * facts.edges + _BYTES_A_TERM * terms * facts.units) / blocks
+    is_even = facts.max_degree < facts.edges / blocks / 10
+    has_room = 4 * block_bytes < network.engine.budget.room
+    return (blocks + 1) // 2 if blocks > 4 and is_even and has_room else blocks
 
 
 def _tile(a: int, b: int) -> int:
@@ -58,33 +74,63 @@ def _tile(a: int, b: int) -> int:
 
 
 def _copies(
-    terms_of: Callable[[Block], Mapping[Sample, Terms]], count: int, block: Block
+    terms_of: Callable[[Block], Mapping[Sample, Terms]], bands: int, block: Block
 ) -> Iterator[tuple[int, _Copy]]:
     terms = terms_of(block)
     edge = block.ties.edge if any(each.raw.shape[1] for each in terms.values()) else None
-    copy = _Copy(block.index, block.ties.indptr, block.source, edge, terms)
-    return ((_tile(block.index, other), copy) for other in range(count))
+    copy = _Copy(block.index % bands, block.ties.indptr, block.source, edge, terms)
+    return ((_tile(copy.band, other), copy) for other in range(bands))
+
+
+class _Band(NamedTuple):
+    """One sample's units in some blocks."""
+
+    indptr: Array
+    source: Array
+    edge: pa.Table | None
+    centred: Array
+    raw: Array
+
+    @staticmethod
+    def of(copies: list[_Copy], sample: Sample) -> _Band:
+        parts = [_Band._of_block(copy, copy.terms[sample]) for copy in copies if sample in copy.terms]
+        if len(parts) == 1:
+            return parts[0]
+        degree = np.concatenate([np.diff(part.indptr) for part in parts])
+        return _Band(
+            indptr=np.concatenate([[0], np.cumsum(degree)]).astype(parts[0].indptr.dtype),
+            source=np.concatenate([part.source for part in parts]),
+            edge=None if parts[0].edge is None else pa.concat_tables(part.edge for part in parts),
+            centred=np.concatenate([part.centred for part in parts]),
+            raw=np.concatenate([part.raw for part in parts]),
+        )
+
+    @staticmethod
+    def _of_block(copy: _Copy, terms: Terms) -> _Band:
+        indptr, edges = edges_of(copy.indptr, terms.rows)
+        edge = copy.edge if terms.raw.shape[1] else None
+        edge = edge if edge is None or edges is None else edge.take(edges)
+        return _Band(indptr, take(copy.source, edges), edge, terms.centred, terms.raw)
 
 
 def _sum_tile(
     design: Design, width: int, find: OverlapFinder, threads: int, tile: tuple[int, list[_Copy]]
 ) -> dict[Sample, PairSums]:
     key, copies = tile
-    if len(copies) == 1 and key != _tile(copies[0].block, copies[0].block):
-        return {}  # the other block is empty
+    numbers = sorted({copy.band for copy in copies})
+    if key != _tile(numbers[0], numbers[-1]):
+        return {}  # the other band is empty
+    by_band = [[copy for copy in copies if copy.band == number] for number in numbers]
     sums = {}
-    for sample in set.intersection(*(set(copy.terms) for copy in copies)):
-        chosen = [edges_of(copy.indptr, copy.terms[sample].rows) for copy in copies]
-        columns, sources = _renumbered(
-            [take(copy.source, edges) for copy, (_, edges) in zip(copies, chosen, strict=True)], width
-        )
+    for sample in set.intersection(*({x for copy in band for x in copy.terms} for band in by_band)):
+        bands = [_Band.of(each, sample) for each in by_band]
+        columns, sources = _renumbered([band.source for band in bands], width)
         sides = []
         log_pi = np.zeros(sources)
-        for copy, (indptr, edges), column in zip(copies, chosen, columns, strict=True):
-            _, centred, raw = copy.terms[sample]
-            sides.append(Side(adjacency(indptr, column, sources), centred, raw))
-            if raw.shape[1] and copy.edge is not None:
-                draws = design.draws(copy.edge if edges is None else copy.edge.take(edges))
+        for band, column in zip(bands, columns, strict=True):
+            sides.append(Side(adjacency(band.indptr, column, sources), band.centred, band.raw))
+            if band.edge is not None:
+                draws = design.draws(band.edge)
                 log_pi[column] = log_probability(draws.treated[0], draws.p[0])
         found = _meanwhile(partial(find, *(side.adjacency for side in sides), threads=threads), threads)
         sums[sample] = pair_sums(sides[0], sides[1] if len(sides) > 1 else None, log_pi, found)

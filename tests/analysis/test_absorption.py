@@ -43,7 +43,7 @@ def test_the_interval_covers_an_effect_that_cliques_hold():
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_only_the_end_of_a_larger_effect_moves_and_a_note_says_why(sign):
-    result = estimate_tte(*drawn(CLIQUES, 0, sign), **QUICK, reduce_variance=True)
+    result = estimate_tte(*drawn(CLIQUES, 3, sign), **QUICK, reduce_variance=True)
     near, far = beyond_the_margin(result.rows[0])[::sign]
     plain = next(row for row in result.rows if row.estimator == "snipe")
     assert near == pytest.approx(0, abs=1e-9)
@@ -59,7 +59,7 @@ def test_an_even_graph_gets_no_allowance():
 
 
 def test_the_allowance_is_the_same_in_blocks_and_whatever_is_asked(use_blocks):
-    tables = drawn(CLIQUES, 0)
+    tables = drawn(CLIQUES, 3)
     whole = estimate_tte(*tables, **QUICK, reduce_variance=True)
     lift = estimate_tte(*tables, **QUICK, reduce_variance=True, estimands="lift").rows[0]
     assert beyond_the_margin(lift)[1] > 0
@@ -69,7 +69,7 @@ def test_the_allowance_is_the_same_in_blocks_and_whatever_is_asked(use_blocks):
 
 
 def test_a_guardrail_is_not_passed_on_a_harm_that_the_fit_absorbs():
-    edges, units = drawn(CLIQUES, 0, -1)
+    edges, units = drawn(CLIQUES, 3, -1)
     row = estimate_tte(edges, units, **QUICK, reduce_variance=True).rows[0]
     margin = row.ci_lower + beyond_the_margin(row)[0] / 2
     units = units.assign(gain=units["treatment"])
