@@ -175,3 +175,13 @@ def test_a_plan_foresees_the_error_of_the_decision():
         assert planned["sent", assume].std_error == pytest.approx(error, rel=0.2)
     assert planned["sent", "parties"].effect == pytest.approx(0.07 * 0.6 * 12, rel=0.05)
     assert planned["sent", "parties"].days_needed
+
+
+def test_an_unknown_goal_is_named_as_one(world):
+    with pytest.raises(InputError, match=r'"snet" is neither a --metric .* "sent", .* --goal or --guardrail'):
+        decided(world, goals="snet")
+
+
+def test_a_rollout_is_printed_once_beside_segments(graph):
+    printed = str(decide(**graph, goals="misled", by="plan", rollouts=[0.25]))
+    assert printed.count("25%: ") == 1

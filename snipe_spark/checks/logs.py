@@ -16,6 +16,7 @@ from snipe_spark.stats.estimands import direct_effect, total_effect
 from snipe_spark.stats.neighbourhoods import OTHERS
 
 _COVERED = 0.6
+_COVERED_IN_A_MARKET = 0.85  # where all of the effect travels along the edges
 _FRIENDSHIPS = 0.05  # a table with fewer of its rows from the test, and few repeats, lists lasting ties
 _REPEATED = 0.4  # distinct pairs for each row. Friendships that are listed from both ends have 0.5
 _LEAST_ROWS = 50
@@ -34,16 +35,24 @@ class LogFindings(Check):
         return map(as_verdict, [*self.network.people.findings, *evidence.findings])
 
 
+def has_coverage(network: Network, options: Options) -> bool:
+    """Events say nothing of the ties along which another outcome moves."""
+    if not network.meetings or options.edge_window != "before":
+        return False
+    return not network.meetings.of_events or any(x.name in options.outcome for x in options.event_metrics)
+
+
 def graph_coverage(network: Network, options: Options) -> Verdict:
-    assert network.dated
-    found = network.dated.coverage(network.engine, network.people.key, network.people.count)
+    meetings = network.meetings
+    assert meetings
+    found = meetings.coverage(network.engine, network.people.key, network.people.count)
     if not found or found.during < _LEAST_ROWS:
-        return Verdict("skipped", "The edges have too few rows from the test to say what the graph holds.")
+        return Verdict("skipped", "Too few interactions are known from the test to say what the graph holds.")
     share = found.followed / found.during
     said = f"{share:.0%} of the test's interactions follow a tie of the graph"
     details: list[Detail] = [{"share": share}]
-    few = found.during < _FRIENDSHIPS * (found.older + found.during)
-    if share >= _COVERED:
+    few = not meetings.of_events and found.during < _FRIENDSHIPS * (found.older + found.during)
+    if share >= (_COVERED_IN_A_MARKET if network.people.two_sided else _COVERED):
         return Verdict("pass", f"{said}.", details=details)
     if few and found.older_pairs > _REPEATED * found.older:
         return Verdict(
@@ -55,8 +64,9 @@ def graph_coverage(network: Network, options: Options) -> Verdict:
     )
     if network.people.two_sided:
         remedy = (
-            "If no stock is limited, analyse the randomised side alone, or with --party if both sides have "
-            "coins. If treatment cannot change who meets whom, use --edge-window during."
+            "If no stock is limited, read the difference in means, which is the randomised side's, or use "
+            "--party if both sides have coins. If treatment cannot change who meets whom, "
+            f"{'leave the edges out and ' * meetings.of_events}use --edge-window during."
         )
     elif (
         options.cap
@@ -80,7 +90,7 @@ class GraphCoverage(Check):
 
     @property
     def applies(self) -> bool:
-        return self.network.dated is not None and self.options.edge_window == "before"
+        return has_coverage(self.network, self.options)
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         yield graph_coverage(self.network, self.options)

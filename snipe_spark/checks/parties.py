@@ -198,6 +198,9 @@ class PartiesAlike(PartyCheck):
         if not pairs or self.design.fixed_counts:
             yield Verdict("skipped", "It needs independent coins, and events from before --start.")
             return
+        if evidence.design_in_doubt:
+            yield Verdict("skipped", "The design is to be mended first.")
+            return
         p = p_value(total / math.sqrt(pairs * (1 + self.passes.share)))  # a pair counts from each sampled end
         if p >= LEVELS[self.name] or abs(total / pairs) < _ALIKE:
             yield Verdict(

@@ -12,6 +12,7 @@ from snipe_spark.deciding.readings import ASSUMPTIONS, analysed
 from snipe_spark.deciding.verdict import Verdict
 from snipe_spark.experiment.prepared import Prepared, announced, require_graph
 from snipe_spark.formats.opening import Inputs
+from snipe_spark.formats.table import positions
 from snipe_spark.inputs.clock import DAY
 from snipe_spark.inputs.loading import Tables
 from snipe_spark.options.definitions import DECIDE_OPTIONS, SPECS, Options
@@ -124,6 +125,7 @@ class Request:
             if self.assume == "no-spillover":
                 inputs = _without_spillover(inputs)
             prepared = Prepared(inputs, by_parties=self.assume not in ("graph", "same-lift"))
+            self._refuse_unknown_metrics(prepared.tables)
             found = {
                 name: analysed(prepared, self._options(prepared, name), self.assume) for name in self.metrics
             }
@@ -131,6 +133,18 @@ class Request:
             days = (events.reader.end - events.reader.start) / DAY if events else None
         verdict = Verdict(self.criteria, self.assume, self.history, found, counted, days)
         return replace(verdict.result(), settings=self.settings)
+
+    def _refuse_unknown_metrics(self, tables: Tables) -> None:
+        defined = [each.name for each in tables.options.event_metrics]
+        others = [name for name in self.metrics if name not in defined]
+        units = tables.given("units") if others else None
+        columns = units.names if units else []
+        if (units or defined) and (unknown := [name for name in others if not positions(columns, name)]):
+            known = ", ".join(f'"{name[:40]}"' for name in [*defined, *columns][:30])
+            raise InputError(
+                f'"{unknown[0]}" is neither a --metric nor a column of the units, which are {known}. Correct '
+                "that --goal or --guardrail."
+            )
 
     def _with_shares(self) -> tuple[Inputs, bool]:
         """Without a p, the counts of the exposed stand for the design's shares."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,10 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.core.summary import Summary
-from snipe_spark.engines.base import Dataset, Engine, Group
-from snipe_spark.engines.partitioning import hashes
+from snipe_spark.engines.base import Dataset, Engine
+from snipe_spark.engines.partitioning import hashes, split_by_value
 from snipe_spark.formats.values import flags, ids
-from snipe_spark.inputs.clock import FOREVER, Clock, Window
 
 _SAMPLED = 1_000_000  # rows, by pair
 
@@ -27,38 +26,37 @@ class Coverage(Summary):
 
 
 @dataclass(frozen=True)
-class DatedEdges:
-    rows: Dataset[pa.Table]  # src, dst and `at`
-    clock: Clock
-    window: Window
+class Meetings:
+    """The ties of the graph, beside the pairs that met during the test."""
+
+    rows: Sequence[Dataset[pa.Table]]  # src, dst, and whether the row is `older` than the test
     size: int
     undirected: bool
+    of_events: bool = False  # the test's pairs come from its events, and not from dated edges
 
     def coverage(self, engine: Engine, key: pa.DataType, blocks: int) -> Coverage | None:
         share = min(1.0, _SAMPLED / max(self.size, 1))
-        pairs = self.rows.flat_map(partial(_pairs, self.clock, self.window, key, self.undirected, share))
-        return engine.group_rows(pairs, "pair", blocks).reduce(_coverage)
+        sent = partial(_sampled_pairs, key, self.undirected, share, blocks)
+        return engine.shuffle([each.flat_map(sent) for each in self.rows], blocks).reduce(_coverage)
 
 
-def _pairs(
-    clock: Clock, window: Window, key: pa.DataType, undirected: bool, share: float, rows: pa.Table
-) -> Iterator[pa.Table]:
-    assert window.start
-    ends = pa.table(
-        {"src": ids(rows["src"], key), "dst": ids(rows["dst"], key), "at": rows["at"]}
-    ).drop_null()
-    src = hashes(ends["src"])
-    dst = hashes(ends["dst"])
+def _sampled_pairs(
+    key: pa.DataType, undirected: bool, share: float, blocks: int, rows: pa.Table
+) -> Iterator[tuple[int, pa.Table]]:
+    ends = {"src": ids(rows["src"], key), "dst": ids(rows["dst"], key), "older": rows["older"]}
+    known = pa.table(ends).drop_null()
+    src = hashes(known["src"])
+    dst = hashes(known["dst"])
     pair = src + (dst if undirected else dst * np.uint64(3))
     sampled = (src != dst) & (pair >> np.uint64(11) < share * 2.0**53)
-    times = clock.read(ends["at"].filter(sampled))[0]
-    found = pa.table({"pair": pair[sampled].view(np.int64), "older": times < window.start.at})
-    yield found.filter(times < (window.end.at if window.end else FOREVER))
+    found = pa.table({"pair": pair[sampled].view(np.int64), "older": known["older"].filter(sampled)})
+    return split_by_value("pair", blocks, found)
 
 
-def _coverage(group: Group) -> Coverage:
-    pair = np.asarray(group.rows["pair"])
-    older = flags(group.rows["older"])
+def _coverage(group: tuple[int, list[pa.Table]]) -> Coverage:
+    rows = pa.concat_tables(group[1])
+    pair = np.asarray(rows["pair"])
+    older = flags(rows["older"])
     known = np.unique(pair[older])
     return Coverage(
         int(older.sum()), len(known), int((~older).sum()), int(np.isin(pair[~older], known).sum())

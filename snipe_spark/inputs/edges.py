@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,9 +18,10 @@ from snipe_spark.formats.names import edge_ends, loose
 from snipe_spark.formats.table import Positions, Table, Variable, positions
 from snipe_spark.formats.values import flags, ids, inexact_ids, is_int64, labels, numbers
 from snipe_spark.inputs.clock import FOREVER, NEVER, Clock, Window, timely_columns
-from snipe_spark.inputs.coverage import DatedEdges
+from snipe_spark.inputs.coverage import Meetings
 from snipe_spark.inputs.faults import ROUNDED_ID, Fault, Refuser, tally
 from snipe_spark.inputs.lists import items_of
+from snipe_spark.inputs.logs.events import EventReader, Events
 from snipe_spark.inputs.matrices import matched_ids
 from snipe_spark.options.definitions import Options
 
@@ -43,7 +44,7 @@ class Edges:
     notes: list[str]
     remarks: Sequence[str] = ()
     positions: Positions | None = None
-    dated: DatedEdges | None = None
+    meetings: Meetings | None = None
     derived: bool = False  # from the events, so that an id outside the test is no fault
 
     @staticmethod
@@ -88,13 +89,13 @@ class Edges:
             )
         columns = {"src": src.key, "dst": dst.key} | ({"w": weight.key} if weight else {})
         rows = table.rows.select(columns | ({"at": time.key} if time else {}))
-        every = None
+        meetings = None
         if time:
             window = Window.of(options)
             bounds = window if options.edge_window == "during" else window[:1]
             clock, times = Clock(time, "edges").settled(rows, "at", *bounds)
-            every = DatedEdges(rows, clock, window, times.rows, options.undirected)
-            rows = _within(every, options.edge_window, counted)
+            meetings = Meetings([rows.map(partial(_marked, clock, window))], times.rows, options.undirected)
+            rows = _within(rows, clock, window, options.edge_window, counted)
             weight = Variable("count", "w", pa.float64(), "point") if counted else weight
         return Edges(
             rows,
@@ -104,7 +105,7 @@ class Edges:
             notes,
             [table.layout] if table.layout else [],
             table.positions,
-            every,
+            meetings,
         )
 
     @staticmethod
@@ -114,12 +115,9 @@ class Edges:
             raise InputError(
                 "The graph is made of the events from before the test, so this needs --start, or --edges."
             )
-        own = events.variable(options.id, "id")
+        own, others, key = _parties(events, options)
         time = events.variable(options.time, "time")
-        others = [events.variable(name, "party") for name in options.parties or [options.measured or ""]]
-        whole = is_int64(own.kind) and all(is_int64(each.kind) for each in others)
-        key = pa.int64() if whole else pa.string()
-        rows = events.rows.map(partial(_interactions, own, others, time, key))
+        rows = events.rows.map(partial(_interactions, own, others, {"c2": time.key}, key))
         ties = Table(
             "edges",
             [own.name, others[0].name, time.name],
@@ -130,8 +128,16 @@ class Edges:
         )
         ties.ends = own.name, others[0].name
         found = Edges.of(ties, replace(options, edge_time=time.name))
-        assert found.dated
-        return replace(found, size=found.dated.size, derived=True)
+        assert found.meetings
+        return replace(found, size=found.meetings.size, derived=True)
+
+    def beside(self, events: Events, undirected: bool) -> Edges:
+        """With the pairs that the test's events name, to tell how many of them these edges hold."""
+        own, others, key = _parties(events.table, events.options)
+        during = events.table.rows.map(partial(_met, events.reader, own, others, key))
+        older = self.rows.map(lambda rows: rows.append_column("older", pa.repeat(True, len(rows))))
+        size = self.size + events.table.size
+        return replace(self, meetings=Meetings([older, during], size, undirected, of_events=True))
 
     @staticmethod
     def loops(units: Table, options: Options) -> Edges:
@@ -197,10 +203,19 @@ class Edges:
         return found
 
 
-def _within(dated: DatedEdges, which: str, counted: bool) -> Dataset[pa.Table]:
+def _marked(clock: Clock, window: Window, rows: pa.Table) -> pa.Table:
+    """Those from before the test's end, with whether each is older than its start."""
+    assert window.start
+    times = clock.read(rows["at"])[0]
+    marked = pa.table({"src": rows["src"], "dst": rows["dst"], "older": times < window.start.at})
+    return marked.filter(times < (window.end.at if window.end else FOREVER))
+
+
+def _within(
+    dated: Dataset[pa.Table], clock: Clock, window: Window, which: str, counted: bool
+) -> Dataset[pa.Table]:
     """The edges from before the test, or during it. If they are `counted`, each row has the weight 1."""
-    clock = dated.clock
-    start, end = dated.window
+    start, end = window
     assert start
     since, until = (int(NEVER), start.at) if which == "before" else (start.at, end.at if end else FOREVER)
 
@@ -209,14 +224,30 @@ def _within(dated: DatedEdges, which: str, counted: bool) -> Dataset[pa.Table]:
         edges = edges.filter((times >= since) & (times < until)).drop_columns("at")
         return edges.append_column("w", pa.repeat(1.0, len(edges))) if counted else edges
 
-    if not (rows := dated.rows.map(kept).pin()).reduce(len):
+    if not (rows := dated.map(kept).pin()).reduce(len):
         when = "before" if which == "before" else "the window that opens at"
         raise InputError(f'No edge is from {when} {start.flag}, by column "{clock.variable.name}".')
     return rows
 
 
+def _parties(events: Table, options: Options) -> tuple[Variable, list[Variable], pa.DataType]:
+    """The events' `--id`, their other parties or the measured side, and a type that holds them all."""
+    own = events.variable(options.id, "id")
+    others = [events.variable(name, "party") for name in options.parties or [options.measured or ""]]
+    whole = is_int64(own.kind) and all(is_int64(each.kind) for each in others)
+    return own, others, pa.int64() if whole else pa.string()
+
+
+def _met(
+    reader: EventReader, own: Variable, others: Sequence[Variable], key: pa.DataType, rows: pa.Table
+) -> pa.Table:
+    times = reader.times(rows)[0]
+    pairs = _interactions(own, others, {}, key, rows.filter((times >= reader.start) & (times < reader.end)))
+    return pa.table({"src": pairs["c0"], "dst": pairs["c1"], "older": pa.repeat(False, len(pairs))})
+
+
 def _interactions(
-    own: Variable, others: Sequence[Variable], time: Variable, key: pa.DataType, rows: pa.Table
+    own: Variable, others: Sequence[Variable], carried: Mapping[str, str], key: pa.DataType, rows: pa.Table
 ) -> pa.Table:
     found = []
     for other in others:
@@ -225,7 +256,7 @@ def _interactions(
         ends = {
             "c0": ids(rows[own.key], key).take(event),
             "c1": ids(named, key),
-            "c2": rows[time.key].take(event),
+            **{name: rows[column].take(event) for name, column in carried.items()},
         }
         found.append(pa.table(ends).filter(pc.is_valid(ends["c1"])))
     return pa.concat_tables(found)

@@ -123,6 +123,8 @@ class Loaded:
             self.edges = Edges.of_events(tables.event_table, replace(options, undirected=not two_sided))
             self.options = replace(options, undirected=not two_sided)
             everybody = self.edges if two_sided else None
+        elif self.edges and sums and treated and (events := _naming_pairs(tables)):
+            self.edges = self.edges.beside(events, undirected=not two_sided)
         if options.measured or (options.two_sided and exposures):
             self.options = replace(self.options, two_sided=False)
             measured = tables.events(id=options.measured or options.id)
@@ -151,6 +153,13 @@ class Loaded:
             options.start != tables.inputs.options.start
         )
         self.units: Table = replace(units, remarks=[*units.remarks, *derived, *idle_options(given, options)])
+
+
+def _naming_pairs(tables: Tables) -> Events | None:
+    """The events, where each names both ends of an interaction."""
+    options = tables.options
+    events = tables.events() if options.parties or options.measured else None
+    return events if events and positions(events.table.names, options.id) else None
 
 
 def refuse_odd_tables(given: Collection[str], options: Options) -> None:

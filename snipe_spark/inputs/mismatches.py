@@ -27,12 +27,12 @@ def _replaced(pattern: str, by: str = "") -> Callable[[pa.ChunkedArray], pa.Chun
     return lambda text: pc.replace_substring_regex(text, pattern, by)
 
 
-_unprefixed = _replaced(r"^(?:.*[_:/\-]|\D+)0*([^_:/\-]+)$|^0+(\d+)$", r"\1\2")
 _SPELLINGS: dict[str, Callable[[pa.ChunkedArray], pa.ChunkedArray]] = {
     "letter case": pc.utf8_lower,
     "white space": _replaced(r"[\s\p{Z}\x{200b}]+"),
     "leading zeros": _replaced(r"^(\D*)0+(\d)", r"\1\2"),
-    "a prefix": lambda text: _unprefixed(_unprefixed(text)),  # what follows one may begin with letters too
+    # An id may begin with letters itself, so both sides lose all up to their first digit that counts.
+    "a prefix": _replaced(r"^(?:.*[_:/\-])?(?:[\D0]*([1-9].*)|(.+))$", r"\1\2"),
 }
 
 

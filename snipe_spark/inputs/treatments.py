@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.errors import InputError, option
+from snipe_spark.core.errors import InputError, option, shell_word
 from snipe_spark.core.limits import MAX_ARMS
 from snipe_spark.core.summary import Summary, merge, merged_by
 from snipe_spark.formats.table import Table, Variable
@@ -21,6 +21,7 @@ from snipe_spark.options.definitions import Options
 _BLANK = -1
 _ODD = -2
 _SHOWN = 10
+_FLAG_OFF = ("false", "off", "none", "disabled")  # what a flag gives those outside its test
 _STRAY = 0.02  # a label on a smaller share of the rows is more likely a slip than an arm
 
 
@@ -133,15 +134,14 @@ class Treatment:
             self._remedy(found, refuse.total),
         )
 
-    @staticmethod
-    def _remedy(found: Treatments, total: int) -> str:
+    def _remedy(self, found: Treatments, total: int) -> str:
         common = [label for label, count in found.labels.items() if count > max(1, _STRAY * total)]
         if found.odd and all(label in CONTROL + TREATED for label in common) and common:
             return "The other rows have usual labels, so fix these or remove them."
         if len(common) > MAX_ARMS or not common:
             return "It has too many values to be the arms of a test. Name the right column with --treatment."
         if len(common) > 2:
-            return _several_arms(common)
+            return _several_arms(common, self.variable.name)
         odd = [label for label in common if label not in CONTROL] or common
         return f"Name the treated label, as in {option('treated_value', odd[-1])}."
 
@@ -162,14 +162,19 @@ class Treatment:
         if (self.treated_value is not None or self.control is not None) and len(found.labels) > 2:
             raise InputError(
                 f'Column "{name}" has more than two labels ({seen}). '
-                f"{_several_arms(list(found.labels)[:MAX_ARMS])}"
+                f"{_several_arms(list(found.labels)[:MAX_ARMS], name)}"
             )
 
 
-def _several_arms(names: Sequence[str]) -> str:
+def _several_arms(names: Sequence[str], column: str) -> str:
     ordered = sorted(names, key=lambda name: name not in CONTROL)
     example = ",".join(f"{name}=1/{len(names)}" for name in ordered)
     control = "" if ordered[0] == "control" else f" --control {ordered[0]}"
-    return (
+    said = (
         f"If these are the arms, give each the share that the design gave it, as in --p {example}{control}."
     )
+    flag = next((name for name in names if name in _FLAG_OFF and "control" in names), None)
+    if flag:
+        condition = shell_word(f"{column}!={flag}")
+        said = f"If {flag} means that a user was not in the test, use --only {condition}. {said}"
+    return said

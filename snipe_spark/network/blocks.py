@@ -13,7 +13,7 @@ from snipe_spark.core.arrays import Array, edges_of
 from snipe_spark.core.summary import Summary, keyed, largest, smallest, summed
 from snipe_spark.designs.base import Design, Ties, with_columns
 from snipe_spark.engines.base import Dataset, Engine
-from snipe_spark.inputs.coverage import DatedEdges
+from snipe_spark.inputs.coverage import Meetings
 from snipe_spark.network.population import Population
 
 
@@ -108,7 +108,7 @@ class Network:
     band_starts: Sequence[float] = ()  # the least weight in each band of edges that has a subset
     has_exposure: bool = False  # and whether weighted exposure has one
     unpruned: Network | None = None  # with the dropped ties, which have one there
-    dated: DatedEdges | None = None  # all the edges, where they have times
+    meetings: Meetings | None = None  # where it is known who met whom during the test
 
     @property
     def design(self) -> Design:

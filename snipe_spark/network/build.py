@@ -105,7 +105,7 @@ def build_network(
         facts,
         notes,
         [*remarks, *people.table.remarks],
-        dated=edges.dated,
+        meetings=edges.meetings,
     )
     return _with_strengths(network, options) if edges.weight and "w" not in carry else network
 

@@ -85,7 +85,10 @@ class Decision:
         others = [each for each in warnings if each not in self.reason]
         status = [check.status for check in checks]
         unsplit = any((check.name, check.status) == ("treated-share", "skipped") for check in checks)
-        tally = f"{status.count('pass')} checks passed, and {status.count('skipped')} could not run."
+        skipped = status.count("skipped")
+        tally = f"{status.count('pass')} checks passed" + (
+            f", and {skipped} could not run." if skipped else "."
+        )
         tally += " The split went unchecked, as no p was given." * unsplit
         tally += f" See {len(others) - 1} more in `warnings`." * (len(others) > 1)
         lines = [
@@ -102,9 +105,10 @@ def _cut(text: str, most: int) -> str:
 
 
 def _parts_of_a_launch(rows: Sequence[Row]) -> list[str]:
+    overall = [row for row in rows if row.segment is None]
     kinds = {
-        "Launched only to": [_named(row.launched_to, row) for row in rows if row.estimand == "launch"],
-        "At a rollout of": [_named(f"{row.rollout:.0%}", row) for row in rows if row.estimand == "gain"],
+        "Launched only to": [_named(x.launched_to, x) for x in overall if x.estimand == "launch"],
+        "At a rollout of": [_named(f"{x.rollout:.0%}", x) for x in overall if x.estimand == "gain"],
         "The effect on": [_named(row.segment, row) for row in rows if row.estimand == "tte" and row.segment],
     }
     return [

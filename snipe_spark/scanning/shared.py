@@ -11,7 +11,7 @@ from snipe_spark.analysis.source_table import source_table
 from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.checks.catalogue import diagnostic
 from snipe_spark.checks.cautions import DIRECT_EFFECTS, cap_remarks
-from snipe_spark.checks.logs import graph_coverage
+from snipe_spark.checks.logs import graph_coverage, has_coverage
 from snipe_spark.core.errors import option
 from snipe_spark.inputs.faults import Fault
 from snipe_spark.network.build import build_network
@@ -73,7 +73,7 @@ def from_one_table(listing: Listing) -> Scanned:
     )
     found.notes += [*_left_out(flaws, options), *options.unused(False)]
     found.add_checks(map(as_diagnostic, people.findings))
-    if options.checks and network.dated:
+    if options.checks and has_coverage(network, options):
         found.add_checks([diagnostic("graph-coverage", graph_coverage(network, options))])
     sound = []
     for number, split in enumerate(listing.splits):

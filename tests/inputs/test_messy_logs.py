@@ -6,11 +6,14 @@ import shlex
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from snipe_spark import InputError, estimate_tte
+from snipe_spark.engines.local import LocalEngine
+from snipe_spark.inputs.mismatches import spelling_cause
 from snipe_spark.options.conditions import Condition, clauses
 from tests.cases import check_named, warned
 from tests.inputs.warehouse import at
@@ -67,6 +70,23 @@ def test_ids_in_another_spelling(shop, spelled, cause):
     assert shop.is_clean(exposures=log, id_map=pd.DataFrame({"alias": odd, "id": shop.log["id"]}))
 
 
+@pytest.mark.parametrize("prefix", ["user_", "u"])
+def test_prefixed_ids_in_part_of_the_events(prefix):
+    shop = Shop("graph")
+    odd = prefix + shop.rows["id"]
+    events = shop.rows.assign(id=shop.rows["id"].mask(shop.rows.index % 3 == 0, odd))
+    assert "a prefix" in check_named(shop.run(events=events, unknown_ids="ignore"), "id-match").message
+    pairs = pd.DataFrame({"alias": odd, "id": shop.rows["id"]}).drop_duplicates()
+    assert shop.is_clean(events=events, id_map=pairs)
+
+
+@given(st.from_regex(r"[0-9a-f]{12}", fullmatch=True), st.sampled_from(["user_", "u", "acct:", "app/7/"]))
+def test_a_prefix_is_named_whatever_the_id_begins_with(name, prefix):
+    name += "1"
+    known = LocalEngine().dataset([pa.table({"id": [name]})])
+    assert spelling_cause([prefix + name], known) == ("a prefix", prefix + name, name)
+
+
 def test_users_who_were_assigned_before_they_logged_in(shop):
     cookies = "cookie" + (7919 * shop.log.index + 13).astype(str) + "x"
     log = shop.log.assign(id=shop.log["id"].mask(shop.log.index % 2 == 0, cookies))
@@ -102,6 +122,34 @@ def test_false_beside_a_named_control(shop):
     only = advised(shop.run(exposures=log), "variant-labels", "--only")
     expected = shop.run(exposures=log[log["treatment"] != "false"]).estimate
     assert shop.run(exposures=log, only=only).estimate == pytest.approx(expected)
+
+
+def test_a_flag_s_false_beside_arms_with_other_names(shop):
+    labels = shop.log["treatment"].replace({"treatment": "test"}).mask(shop.log.index % 10 == 0, "false")
+    log = shop.log.assign(treatment=labels)
+    with pytest.raises(InputError, match="--only 'treatment!=false'"):
+        shop.run(exposures=log)
+    found = shop.run(exposures=log, only="treatment!=false", treated_value="test")
+    assert found.estimate == pytest.approx(shop.run(exposures=shop.log[labels != "false"]).estimate)
+
+
+@pytest.mark.parametrize("later", ["received_at", "time"])
+def test_copies_that_arrive_later_are_known_by_their_event_s_id(shop, later):
+    events = shop.rows.assign(event_id=range(len(shop.rows)), received_at=shop.rows["time"])
+    copies = events[::5].assign(**{later: lambda rows: rows[later] + pd.Timedelta("1s")})
+    events = pd.concat([copies, events])
+    named = advised(shop.run(events=events), "repeated-events", "--event-id")
+    assert shop.is_clean(events=events, event_id=named)
+
+
+def test_a_message_with_several_receivers_is_no_copy(shop):
+    events = shop.rows.sort_values(["id", "time"], ignore_index=True)
+    events = events.assign(message_id=events.index // 2, place=events.index % 2)
+    assert "repeated-events" not in warned(shop.run(events=events, metrics="n=count"))
+
+
+def test_a_metric_of_some_days_is_not_missing_the_others(shop):
+    assert "event-days" not in warned(shop.run(metrics="early=count where time<2026-03-09"))
 
 
 def test_events_that_were_delivered_twice(shop):

@@ -175,3 +175,26 @@ def test_a_market_from_its_logs():
     assert near(found, world.truth)
     assert near(ordinary, world.truth)
     assert found.warnings == []
+
+
+@pytest.mark.parametrize(("kept", "status"), [(1, "pass"), (0.75, "warn"), (0.4, "warn")])
+def test_a_market_s_edges_are_held_against_its_orders(kept, status):
+    world = Messages(n=6000, contacts=3, as_sender=0.4, as_receiver=0)
+    edges = world.possible[["id", "to"]].drop_duplicates().set_axis(["src", "dst"], axis=1)
+    edges = edges.sample(frac=kept, random_state=0)
+    everybody = pd.DataFrame({"id": range(world.n)})
+    found = estimate_tte(edges, everybody, **world.logs(parties=None), measured="to")
+    check = check_named(found, "graph-coverage")
+    ordinary = next(row for row in found.rows if row.estimator == "difference-in-means")
+    assert check.status == status
+    assert check.details[0]["share"] == pytest.approx(kept, abs=0.02)
+    assert near(found, kept * world.truth)
+    assert near(ordinary, world.truth)
+
+
+def test_friends_are_held_against_the_events_only_for_a_metric_of_those_events(world):
+    friends = pd.DataFrame({"src": range(world.n), "dst": np.roll(range(world.n), 1)})
+    units = pd.DataFrame({"id": range(world.n), "minutes": world.rng.normal(size=world.n)})
+    logs = world.logs(metrics=["sent=count", "active=any"])
+    assert "graph-coverage" in warned(estimate_tte(friends, units, **logs, outcome="active"))
+    assert "graph-coverage" not in warned(estimate_tte(friends, units, **logs, outcome=["sent", "minutes"]))

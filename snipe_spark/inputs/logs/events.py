@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.errors import InputError, option
+from snipe_spark.core.errors import InputError, option, shell_word
 from snipe_spark.core.findings import Finding
 from snipe_spark.core.limits import MAX_MAGNITUDE
 from snipe_spark.core.summary import Summary
@@ -25,7 +25,14 @@ from snipe_spark.inputs.faults import NOT_A_NUMBER, Fault, Refuser, tally
 from snipe_spark.inputs.filters import Filter
 from snipe_spark.inputs.logs.days import MOST_DAYS, judged_days
 from snipe_spark.inputs.logs.keys import IdFaults
-from snipe_spark.inputs.logs.repeats import Sampled, judged_repeats, suspicion
+from snipe_spark.inputs.logs.repeats import (
+    Sampled,
+    event_name,
+    has_copies,
+    judged_repeats,
+    lasting_columns,
+    suspicion,
+)
 from snipe_spark.options.definitions import Options
 from snipe_spark.options.metrics import EventMetric
 
@@ -239,12 +246,17 @@ class Events:
             if (where := self.reader.sources[name].where).conditions
             else "events": x.days
             for name, x in facts.values.items()
-            if x.days is not None
+            if x.days is not None and not self._is_timed(name)
         }
         if days and facts.times:
             finding, notes = judged_days(days, self.reader.start, facts.times)
             findings.append(finding)
         return [*findings, *([self._repeats(facts.sample)] if facts.sample else [])], notes
+
+    def _is_timed(self, metric: str) -> bool:
+        """Whether its conditions pick days, so that it is meant to have none on the others."""
+        clock = self.reader.clock
+        return bool(clock and clock.variable in self.reader.sources[metric].where.variables)
 
     def _with(self, more: Collection[int]) -> Table:
         """With these further columns, at the cost of reading it again."""
@@ -259,12 +271,32 @@ class Events:
     def _repeats(self, sample: Sampled) -> Finding:
         """Rows that agree in the columns that were read may still differ in the others."""
         reader = self.reader
+        table = self.table
         amounts = [each.column.key for each in reader.sources.values() if each.column]
-        if remedy := suspicion(sample, self.table, reader.id.key, amounts):
-            whole = self._with(range(len(self.table.names)))
+        if remedy := suspicion(sample, table, reader.id.key, amounts):
+            whole = self._with(lasting_columns(table, reader.clock and reader.clock.variable.key))
             sample = whole.rows.total(lambda rows: reader.read(rows)[1].sample) or sample
-            remedy = suspicion(sample, self.table, reader.id.key, amounts)
+            remedy = suspicion(sample, table, reader.id.key, amounts)
+        if not remedy and (named := event_name(table)) is not None:
+            return self._resent(named) or judged_repeats(sample, None)
         return judged_repeats(sample, remedy)
+
+    def _resent(self, named: int) -> Finding | None:
+        """A copy keeps its event's own id, though it may get a new time."""
+        reader = self.reader
+        time = reader.clock and reader.clock.variable.key
+
+        def sampled(rows: pa.Table) -> Sampled:
+            rows = reader.read(rows)[0].rows
+            rows = rows.filter(pc.is_valid(labels(rows[f"c{named}"]))).drop_columns([time] if time else [])
+            return Sampled.of(rows, rows[f"c{named}"], np.zeros(len(rows), np.int64))
+
+        if not has_copies(self._with([named]).rows.total(sampled), named):
+            return None
+        sample = self._with(lasting_columns(self.table, time)).rows.total(sampled)
+        return (
+            judged_repeats(sample, shell_word(self.table.names[named])) if has_copies(sample, named) else None
+        )
 
     def _currencies(self) -> Iterator[Finding]:
         """Of a column that names each amount's currency. The amounts may have been converted all the same."""

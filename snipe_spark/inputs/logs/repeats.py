@@ -26,14 +26,22 @@ from snipe_spark.inputs.logs.keys import IdFaults
 
 NAME = "repeated-events"
 _SAMPLED = 20_000
+_MOST_NAMED = 20_000_000  # events whose own ids are read unasked. They can be most of a table's bytes
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _IDENTIFIER = re.compile(
     r"(event|order|insert|message|msg|transaction|txn|purchase|payment|request|row|record|log|dedup\w*)"
     r"\W*_?(id|key|no|number)$|uuid|guid",
     re.IGNORECASE,
 )
+_OF_ONE_EVENT = re.compile(r"^\W*((event|insert|message|dedup\w*)\W*_?(id|uuid|key)|uuid)$", re.IGNORECASE)
+_OF_A_DELIVERY = re.compile(
+    r"receiv(ed|e_t)|sent_?at|ingest|(^|[\W_]|up)load(ed|_t)|insert(ed|ion)|process(ed|ing)|collector|"
+    r"etl_|offset|batch_?id|partition|retry|server_?t",
+    re.IGNORECASE,
+)
 _LEAST_USERS = 20  # on a day whose rows all come in pairs
 _PAIRED = 0.9
+_MOST_COPIES = 3  # of a usual event. With more, the column names a kind of event
 _HARMLESS = 0.002  # share of the rows
 _UNLIKELY = 0.05  # share that repeats to the second and to the cent
 
@@ -91,6 +99,24 @@ def identifiers(table: Table) -> list[int]:
     return [index for index, name in enumerate(table.names) if _IDENTIFIER.search(name)]
 
 
+def event_name(table: Table) -> int | None:
+    """The column, if any, whose name leaves no doubt that each event has a value of its own."""
+    named = (index for index, name in enumerate(table.names) if _OF_ONE_EVENT.search(name))
+    return next(named, None) if table.size <= _MOST_NAMED else None
+
+
+def lasting_columns(table: Table, time: str | None) -> list[int]:
+    """All but those that describe the delivery, in which two copies of an event differ."""
+    return [k for k, name in enumerate(table.names) if f"c{k}" == time or not _OF_A_DELIVERY.search(name)]
+
+
+def has_copies(sample: Sampled, named: int) -> bool:
+    """Whether rows repeat, while that column tells all the others apart."""
+    rows = sample.copies()
+    is_name = rows[f"c{named}"].nunique() > 0.99 * len(rows) and rows["copies"].median() <= _MOST_COPIES
+    return bool(len(rows) and is_name and _share(rows) > _HARMLESS)
+
+
 def _share(rows: pd.DataFrame) -> float:
     return float(1 - len(rows) / max(rows["copies"].sum(), 1))
 
@@ -124,7 +150,7 @@ def judged_repeats(sample: Sampled, remedy: str | None) -> Finding:
     if not remedy:
         return Finding(NAME, "pass", "No events look as if they were delivered twice.")
     message = (
-        f"About {share:.1%} of the events repeat another in every column, as when they are delivered twice, "
+        f"About {share:.1%} of the events repeat another, as when they are delivered twice, "
         f"and the effect counts them again. Use --event-id {remedy}, or remove the copies."
     )
     return Finding(NAME, "warn", message, [{"share": share}])
