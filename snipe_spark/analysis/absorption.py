@@ -51,9 +51,9 @@ class Absorbable(Summary):
 class ByExposure(NamedTuple):
     """A total by least squares over the units, on own treatment and the share and the count treated."""
 
-    own: float
-    share: float
-    count: float
+    by_own: float
+    by_share: float
+    by_count: float
     count_error: float
 
     @staticmethod
@@ -77,9 +77,9 @@ class ByExposure(NamedTuple):
         counts = whitener(gram[np.ix_(regressors, regressors)])[len(covariates) + EXPOSURES - 1 :: EXPOSURES]
         deviation = math.sqrt(max(residual @ gram @ residual, 0) / units)
         return ByExposure(
-            own=float(own @ own_moves),
-            share=float(share @ share_moves),
-            count=float(count @ count_moves),
+            by_own=float(own @ own_moves),
+            by_share=float(share @ share_moves),
+            by_count=float(count @ count_moves),
             count_error=deviation * float(np.linalg.norm(count_moves @ counts)),
         )
 
@@ -88,13 +88,14 @@ def possible_loss(fitted: Adjustment, index: int, absorbable: Absorbable, error:
     """Of the mean of one part, whose standard error is `error`. It has the sign of the effect."""
     share_lost = float(np.interp(absorbable.unevenness, _UNEVENNESS, (0, _MOST_LOSS)))
     found = ByExposure.of(fitted, index) if share_lost and error else None
-    if not (found and found.count):
+    if not (found and found.by_count):
         return 0.0
-    sign = math.copysign(1, found.count)
-    smaller, larger = sorted([abs(found.count), sign * (found.count + found.share)])
+    sign = math.copysign(1, found.by_count)
+    smaller, larger = sorted([abs(found.by_count), sign * (found.by_count + found.by_share)])
     by_graph = share_lost * larger
-    shortfall = sign * (found.own + found.share + found.count - fitted.means[fitted.layout.parts[index]])
+    by_regression = found.by_own + found.by_share + found.by_count
+    shortfall = sign * (by_regression - fitted.means[fitted.layout.parts[index]])
     by_shortfall = _SHORTFALLS * shortfall + _ERRORS * error
-    clear = np.interp(abs(found.count) / max(found.count_error, 1e-9 * error), _CLEAR_COUNT, (0, 1))
+    clear = np.interp(abs(found.by_count) / max(found.count_error, 1e-9 * error), _CLEAR_COUNT, (0, 1))
     large = np.interp(smaller / error, _LARGE_SPILLOVER, (0, 1))
     return sign * max(float(clear * large) * min(by_graph, by_shortfall) - _HARMLESS * error, 0)

@@ -1,8 +1,9 @@
-"""Matching the column names that were asked for with those that a table has."""
+"""Matching the column names and labels that were asked for with those that a table has."""
 
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 # What SNAP, Gephi, NetworkX, igraph and R call the two ends of an edge.
@@ -21,6 +22,11 @@ EDGE_ENDS = (
 def loose(name: str) -> str:
     """A name without the letter case and spacing that saving a file can change."""
     return re.sub(r"^#(?=.*\w)|[\s_\-\u200b\ufeff]+", "", name).casefold()
+
+
+def as_typed_alike(label: str) -> str:
+    """What two labels share if they are one that was typed in two ways."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
 
 
 def edge_ends(wanted: Sequence[str], names: Sequence[str]) -> Sequence[str] | None:

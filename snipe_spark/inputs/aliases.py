@@ -15,7 +15,7 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Dataset, Engine, Group
 from snipe_spark.engines.lookups import looked_up
 from snipe_spark.engines.partitioning import positions_among
-from snipe_spark.formats.table import Table, Variable
+from snipe_spark.formats.table import Table, Variable, positions
 from snipe_spark.formats.values import flags, labels
 from snipe_spark.inputs.faults import Fault, Refuser, tally
 from snipe_spark.inputs.lists import items_of
@@ -30,6 +30,11 @@ class Aliases:
 
     @staticmethod
     def of(engine: Engine, table: Table) -> Aliases:
+        if not all(positions(table.names, name) for name in ("alias", "id")):
+            raise InputError(
+                f'The table of --id-map needs the columns "alias" and "id", and has '
+                f"{', '.join(table.names[:30])}. Rename them."
+            )
         alias, meant = (table.variable(name, "id-map") for name in ("alias", "id"))
         faults = table.rows.reduce(lambda rows: {x.name: IdFaults.of(rows, x) for x in (alias, meant)})
         if not (faults and (size := faults["id"].rows)):

@@ -12,11 +12,15 @@ import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
+from snipe_spark.core.findings import Finding
+from snipe_spark.formats.names import as_typed_alike
 from snipe_spark.formats.table import Table, Variable
 from snipe_spark.formats.values import flags, labels, numbers
 from snipe_spark.inputs.clock import NEVER, Bound, read_times
 from snipe_spark.options.conditions import Condition
 
+NearMisses = dict[tuple[Condition, str], int]  # how many rows have each value
+_MOST_LABELS = 1000
 _ORDERS: dict[str, Callable[[Array, float], Array]] = {
     "<": operator.lt,
     "<=": operator.le,
@@ -44,12 +48,38 @@ class Filter(NamedTuple):
                 found &= _equal(rows[variable.key], condition.value) == (condition.operator == "=")
         return found
 
+    def near_misses(self, rows: pa.Table) -> NearMisses:
+        """The values that a condition does not match, though they may be its own typed in another way."""
+        found = {}
+        for condition, variable in zip(self.conditions, self.variables, strict=True):
+            column = rows[variable.key]
+            if condition.operator in _ORDERS or column.type != pa.string():
+                continue
+            counted = pc.value_counts(column)[:_MOST_LABELS]
+            values = pa.chunked_array([counted.field("values")])
+            others = ~_equal(values, condition.value) & flags(pc.is_valid(values))
+            for value, count in (x.values() for x in counted.filter(others).to_pylist()):
+                if as_typed_alike(value) == as_typed_alike(condition.value):
+                    found[condition, value] = count
+        return found
+
     def __str__(self) -> str:
         said = (
             f'"{value}" in column "{column}"' if sign == "=" else f'column "{column}" {sign} {value}'
             for column, sign, value in self.conditions
         )
         return " and ".join(said)
+
+
+def judged_near_misses(found: NearMisses, noun: str) -> list[Finding]:
+    if not found:
+        return []
+    (condition, value), count = min(found.items())
+    message = (
+        f'{count:,} {noun} have {value!a} in column "{condition.column}", which the condition {condition} '
+        f"takes to differ from {condition.value!a}. Write them alike if they mean the same."
+    )
+    return [Finding("condition-values", "warn", message)]
 
 
 def _equal(column: pa.ChunkedArray, value: str) -> Array:

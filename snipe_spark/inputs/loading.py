@@ -14,6 +14,7 @@ from snipe_spark.inputs.clock import DAY, Window, read_times
 from snipe_spark.inputs.edges import Edges
 from snipe_spark.inputs.logs.assembly import Logs, Side
 from snipe_spark.inputs.logs.events import Events
+from snipe_spark.inputs.logs.interactions import beside_events, edges_of_events
 from snipe_spark.inputs.logs.repeats import once_each
 from snipe_spark.inputs.logs.timing import ExposureLog
 from snipe_spark.options.definitions import FIRST_EXPOSURE, SPECS, Options
@@ -120,11 +121,11 @@ class Loaded:
         self.edges = edges and edges.matched(units, options, two_sided)
         everybody = self.edges
         if not edges and sums and tables.event_table and (options.parties or options.measured):
-            self.edges = Edges.of_events(tables.event_table, replace(options, undirected=not two_sided))
+            self.edges = edges_of_events(tables.event_table, replace(options, undirected=not two_sided))
             self.options = replace(options, undirected=not two_sided)
             everybody = self.edges if two_sided else None
         elif self.edges and sums and treated and (events := _naming_pairs(tables)):
-            self.edges = self.edges.beside(events, undirected=not two_sided)
+            self.edges = beside_events(self.edges, events, undirected=not two_sided)
         if options.measured or (options.two_sided and exposures):
             self.options = replace(self.options, two_sided=False)
             measured = tables.events(id=options.measured or options.id)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +17,7 @@ from snipe_spark.core.summary import Summary, distinct, keyed, largest, smallest
 from snipe_spark.engines.base import Dataset
 from snipe_spark.engines.partitioning import hashes
 from snipe_spark.formats.dates import DateFacts, date_facts, days
+from snipe_spark.formats.names import as_typed_alike
 from snipe_spark.formats.table import Table, Variable, positions
 from snipe_spark.formats.values import USUAL_CODES, flags, labels, numbers
 from snipe_spark.inputs.caps import Cap, caps
@@ -303,9 +303,7 @@ def _lookalikes(name: str, values: Sequence[str]) -> Iterator[str]:
     """A warning if two labels may be one that was typed in two ways."""
     seen: dict[str, str] = {}
     for value in values:
-        first = seen.setdefault(
-            " ".join(unicodedata.normalize("NFKC", value).casefold().rstrip(".").split()), value
-        )
+        first = seen.setdefault(as_typed_alike(value), value)
         if first != value:
             yield (
                 f'Column "{name}" has both {first!a} and {value!a}. They count as different; merge '

@@ -147,8 +147,12 @@ def roles_sentence(rows: Sequence[Row]) -> str | None:
 def multiplier_sentence(row: Row, scatter: float | None, confidence: float) -> str:
     if row.estimate is None:
         return f'There is no multiplier for "{row.outcome}": {row.note}.'
+    spread = (
+        f"Its {row.units:,} tests scatter round that by {scatter:.2f}."
+        if scatter and scatter >= 0.005
+        else f"Its {row.units:,} tests differ by no more than their noise."
+    )
     return (
         f'Multiply your readouts for "{row.outcome}" by {number(row.estimate)} ({level(confidence)} interval '
-        f"{number(row.ci_lower)} to {number(row.ci_upper)}). Its {row.units:,} tests scatter round that by "
-        f"{scatter or 0:.2f}."
+        f"{number(row.ci_lower)} to {number(row.ci_upper)}). {spread}"
     )

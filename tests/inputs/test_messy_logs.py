@@ -117,6 +117,22 @@ def test_one_table_of_all_events_and_two_filters(shop):
     assert shop.is_clean(events=events, exposures=log, metrics=metrics, only=["test=a", "app>1"])
 
 
+@pytest.mark.parametrize("typed", ["Sent", "sent.", "ｓｅｎｔ"])
+def test_a_condition_s_value_that_is_typed_in_another_way(shop, typed):
+    events = shop.rows.assign(kind=np.where(shop.rows.index < 7, typed, "sent"))
+    log = shop.log.assign(test=np.where(shop.log.index < 7, typed, "sent"))
+    by_metric = shop.run(events=events, metrics="words=sum:words where kind=sent")
+    by_only = shop.run(exposures=log, only="test=sent", unknown_ids="ignore")
+    assert ascii(typed) in check_named(by_metric, "condition-values").message
+    assert "7 exposures" in check_named(by_only, "condition-values").message
+    assert shop.is_clean(events=events.assign(kind="sent"), metrics="words=sum:words where kind=sent")
+
+
+def test_a_map_of_ids_with_other_names(shop):
+    with pytest.raises(InputError, match=r'needs the columns "alias" and "id", and has cookie, id'):
+        shop.run(id_map=pd.DataFrame({"cookie": ["a"], "id": ["b"]}))
+
+
 def test_false_beside_a_named_control(shop):
     log = shop.log.assign(treatment=shop.log["treatment"].mask(shop.log.index % 10 == 0, "false"))
     only = advised(shop.run(exposures=log), "variant-labels", "--only")

@@ -22,7 +22,7 @@ from snipe_spark.formats.values import labels, numbers, without_codes
 from snipe_spark.inputs.clock import DAY, FOREVER, NEVER, Clock, TimeFacts, Window, spelled
 from snipe_spark.inputs.currencies import Currencies
 from snipe_spark.inputs.faults import NOT_A_NUMBER, Fault, Refuser, tally
-from snipe_spark.inputs.filters import Filter
+from snipe_spark.inputs.filters import Filter, NearMisses, judged_near_misses
 from snipe_spark.inputs.logs.days import MOST_DAYS, judged_days
 from snipe_spark.inputs.logs.keys import IdFaults
 from snipe_spark.inputs.logs.repeats import (
@@ -47,6 +47,7 @@ class _ValueFacts(Summary):
 
     matching: int
     days: Array | None
+    near_misses: NearMisses | None = None
     absent: Fault | None = None
     bad: Fault | None = None
     currencies: Currencies | None = None
@@ -93,6 +94,10 @@ class EventReader:
         """Where the span before the test begins, which is as long as the window."""
         return self.start if self.start == NEVER else 2 * self.start - self.end
 
+    @property
+    def time_key(self) -> str | None:
+        return self.clock.variable.key if self.clock else None
+
     def times(self, rows: pa.Table) -> tuple[Array, TimeFacts | None]:
         return (
             self.clock.read(rows[self.clock.variable.key])
@@ -120,7 +125,7 @@ class EventReader:
             found[name] = (
                 _ValueFacts(len(rows), every_day)
                 if counted is None
-                else _ValueFacts(int(counted.sum()), _by_day(day, counted))
+                else _ValueFacts(int(counted.sum()), _by_day(day, counted), where.near_misses(rows))
             )
             if column:
                 checked = times >= self.before if earlier else np.True_
@@ -240,6 +245,8 @@ class Events:
         if not self.options.checks:
             return [], []
         findings = list(self._currencies())
+        missed = {key: count for x in facts.values.values() for key, count in (x.near_misses or {}).items()}
+        findings += judged_near_misses(missed, "events")
         notes = list[str]()
         days = {
             f"events with {where}"
@@ -274,7 +281,7 @@ class Events:
         table = self.table
         amounts = [each.column.key for each in reader.sources.values() if each.column]
         if remedy := suspicion(sample, table, reader.id.key, amounts):
-            whole = self._with(lasting_columns(table, reader.clock and reader.clock.variable.key))
+            whole = self._with(lasting_columns(table, reader.time_key))
             sample = whole.rows.total(lambda rows: reader.read(rows)[1].sample) or sample
             remedy = suspicion(sample, table, reader.id.key, amounts)
         if not remedy and (named := event_name(table)) is not None:
@@ -284,7 +291,7 @@ class Events:
     def _resent(self, named: int) -> Finding | None:
         """A copy keeps its event's own id, though it may get a new time."""
         reader = self.reader
-        time = reader.clock and reader.clock.variable.key
+        time = reader.time_key
 
         def sampled(rows: pa.Table) -> Sampled:
             rows = reader.read(rows)[0].rows

@@ -14,7 +14,7 @@ from snipe_spark.core.errors import InputError, option, shell_word
 from snipe_spark.core.findings import Finding
 from snipe_spark.formats.table import Table, Variable, positions
 from snipe_spark.inputs.clock import Bound, Clock, TimeFacts, Window, timely_columns
-from snipe_spark.inputs.filters import Filter
+from snipe_spark.inputs.filters import Filter, judged_near_misses
 from snipe_spark.options.definitions import FIRST_EXPOSURE, Options
 
 
@@ -33,7 +33,9 @@ class ExposureLog:
         """The rows of --only and --exposed-since. If `lenient`, times that nothing needs may be faulty."""
         if options.conditions:
             where = Filter.of(table, options.conditions, "only")
+            missed = judged_near_misses(table.rows.reduce(where.near_misses) or {}, "exposures")
             table = _kept(table, where.holds, where.variables, f"No exposure has {where}.")
+            table.findings = [*table.findings, *missed]
         since = Bound.of("--exposed-since", options.exposed_since)
         derived = options.start == FIRST_EXPOSURE
         bounds = Window.of(replace(options, start=None) if derived else options)
@@ -87,6 +89,6 @@ def _doubted(table: Table, window: Window) -> Table:
                 "count. If that is when users were exposed, use "
                 f"{option('exposure_time', shell_word(variable.name))}."
             )
-            said = replace(table, findings=[Finding("exposure-window", "warn", message)])
+            said = replace(table, findings=[*table.findings, Finding("exposure-window", "warn", message)])
             return said if late else replace(table, remarks=[*table.remarks, message])
     return table
