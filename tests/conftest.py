@@ -36,7 +36,11 @@ def use_blocks(monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a Spark session or a module's fixtures go to one process."""
+    """Tests that share a Spark session or a module's fixtures go to one process.
+
+    Those with a JVM are slow and start first, so that no process is left alone with them at the end.
+    """
+    items.sort(key=lambda item: item.get_closest_marker("spark") is None)
     for item in items:
         shared = "session" in item.fixturenames
         item.add_marker(pytest.mark.xdist_group("spark" if shared else item.module.__name__))

@@ -44,6 +44,23 @@ def surrounded(study: Study) -> Network:
     return with_surroundings(study.network, partial(_logs, study.columns))
 
 
+class KnownSurroundings:
+    """Those of one graph. They need no outcome, so metrics and calls with the same covariates share them."""
+
+    def __init__(self, network: Network):
+        self._network = network
+        self._last: tuple[list[Covariate], Network] | None = None
+
+    def of(self, study: Study) -> Network:
+        if study.network is not self._network:
+            return surrounded(study)
+        covariates = averaged(study.columns)[:MOST_AVERAGED]
+        if self._last is None or self._last[0] != covariates:
+            with study.network.engine.shared():
+                self._last = covariates, surrounded(study)
+        return self._last[1]
+
+
 @dataclass(frozen=True)
 class ReducedColumns(Columns):
     """Adds columns from each unit's surroundings, and then a prediction for each outcome and grouping."""

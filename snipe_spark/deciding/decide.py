@@ -88,7 +88,8 @@ class Request:
         for name in given.keys() - {"p", *DECIDE_OPTIONS}:
             if given[name] is not None and SPECS[name].checked(name, given[name]) != SPECS[name].default:
                 raise InputError(
-                    f"{SPECS[name].flag(name)} does not go with decide, which sets it. Use `snipe estimate`."
+                    f"{SPECS[name].changing_flag(name)} does not go with decide, which sets it. Use "
+                    "`snipe estimate`."
                 )
         self.assume = str(assume or ("parties" if options.parties else "graph"))
         if self.assume not in ASSUMPTIONS:

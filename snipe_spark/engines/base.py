@@ -103,6 +103,11 @@ class Engine(ABC):
         """One piece of work. What it pins is released after it, unless it succeeds and `keep` is set."""
         yield
 
+    @contextmanager
+    def shared(self) -> Iterator[None]:
+        """What is pinned here outlives the enclosing piece of work, for the next to use."""
+        yield
+
     def close(self) -> None:  # noqa: B027 (only Spark holds anything)
         """Releases all that is pinned."""
 

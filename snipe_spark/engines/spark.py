@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial, reduce
 from typing import cast
@@ -38,6 +38,7 @@ class SparkEngine(Engine):
         self.budget = Budget(worker_memory) if worker_memory else Budget()
         self._keeper = scratch_at(session, scratch) if scratch else Keeper()
         self._watched: list[tuple[str, DataFrame, tuple[int, int]]] = []
+        self._outliving: list[Callable[[], object]] = []
         self._blocks = self._tasks = 1
 
     @cached_property
@@ -95,6 +96,16 @@ class SparkEngine(Engine):
                 before = len(self._keeper.releases)
         finally:
             self._keeper.release(before)
+            self._keeper.releases += self._outliving
+            self._outliving = []
+
+    @contextmanager
+    def shared(self) -> Iterator[None]:
+        releases = self._keeper.releases
+        before = len(releases)
+        yield
+        self._outliving += releases[before:]
+        del releases[before:]
 
     def close(self) -> None:
         self._keeper.release(0)

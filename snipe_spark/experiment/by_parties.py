@@ -59,14 +59,14 @@ def sums_of_events(options: Options) -> tuple[str, ...]:
 
 def refuse_graph_options(options: Options) -> None:
     """For an analysis in which every outcome goes by parties."""
-    flags = [SPECS[name].flag(name) for name in _OF_A_GRAPH if getattr(options, name) != SPECS[name].default]
+    flags = [SPECS[x].changing_flag(x) for x in _OF_A_GRAPH if getattr(options, x) != SPECS[x].default]
     flags += [f"--variance {options.variance}"] * (
         options.variance not in ("auto", "robust", "score", "conservative")
     )
     flags += ["--estimand baselines"] * ("baselines" in options.estimands)
     if flags:
         raise InputError(
-            f"{flags[0].replace('--self', '--no-self')} belongs to a graph, so it does not go with --party, "
+            f"{flags[0]} belongs to a graph, so it does not go with --party, "
             "which needs none. Leave one of them out."
         )
 

@@ -6,6 +6,7 @@ import logging
 from dataclasses import replace
 from functools import cached_property, partial
 
+from snipe_spark.analysis.reduced import KnownSurroundings
 from snipe_spark.analysis.support import refuse_unidentified
 from snipe_spark.core.errors import InputError
 from snipe_spark.designs.base import LAUNCH
@@ -78,6 +79,10 @@ class Prepared:
                 refuse_unidentified(network, self.loaded.options)
             self._network = network
         return self._network
+
+    @cached_property
+    def _surroundings(self) -> KnownSurroundings:
+        return KnownSurroundings(self.network)
 
     @cached_property
     def parties(self) -> Population:
@@ -164,7 +169,8 @@ class Prepared:
             options = replace(options, beta=1)
         options = replace(options, parties=())
         with self.engine.scope():
-            found = analyse(network, replace(options, confidence=options.level), self.joined, extras)
+            asked = replace(options, confidence=options.level)
+            found = analyse(network, asked, self.joined, extras, self._surroundings.of)
             days = self.by_day(options) if extras.report else []
         result = found.result
         return found._replace(

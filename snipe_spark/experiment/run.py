@@ -15,7 +15,7 @@ from snipe_spark.analysis.feedback import Feedback
 from snipe_spark.analysis.hypotheses import Hypothesis, Metric
 from snipe_spark.analysis.passes import Findings
 from snipe_spark.analysis.questions import Estimator
-from snipe_spark.analysis.reduced import Reduced
+from snipe_spark.analysis.reduced import Reduced, surrounded
 from snipe_spark.analysis.rows import (
     same_lift_row,
     with_direct,
@@ -52,7 +52,13 @@ log = logging.getLogger(__name__)
 _SLACK = 1.2  # that the budget of a block allows
 
 
-def analyse(network: Network, options: Options, resized: Callable[..., Network], extras: Extras) -> Analysis:
+def analyse(
+    network: Network,
+    options: Options,
+    resized: Callable[..., Network],
+    extras: Extras,
+    surround: Callable[[Study], Network] = surrounded,
+) -> Analysis:
     """`resized` cuts the graph again: for more columns than its blocks were sized for, with everybody, or
     with the segments of a launch.
     """
@@ -71,7 +77,7 @@ def analyse(network: Network, options: Options, resized: Callable[..., Network],
         widened, whose = with_everybody(study, partial(resized, widest, width, everybody=True))
         said += whose
     sharper: list[Estimator] = [estimator for make in ESTIMATORS if (estimator := make(study))]
-    sharper += [Reduced.of(widened)] if options.reduces else []
+    sharper += [Reduced.of(widened, surround(widened))] if options.reduces else []
     agenda = Agenda(study, sharper, extras.deep)
     checks = checks_for(agenda)
     checks += [Spillover(agenda)] * (extras.spillover and not extras.deep)

@@ -51,6 +51,10 @@ class Spec:
     def flag(self, name: str) -> str:
         return "--" + (self.repeats or name).replace("_", "-")
 
+    def changing_flag(self, name: str) -> str:
+        """The one that moves it from its default."""
+        return self.flag(name).replace("--", "--no-") if self.default is True else self.flag(name)
+
     def described(self) -> str:
         shown = (
             self.default[0] if isinstance(self.default, tuple) and len(self.default) == 1 else self.default

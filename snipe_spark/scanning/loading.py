@@ -20,7 +20,7 @@ def opened(given: Mapping[str, object], allowed: tuple[str, ...], **tables: Any)
     for name in given.keys() - {*allowed}:
         if getattr(options, name) != SPECS[name].default:
             raise InputError(
-                f"{SPECS[name].flag(name)} does not go with a table that serves every experiment, which is "
+                f"{SPECS[name].changing_flag(name)} does not go with a table for every experiment, which is "
                 "of the first order and takes a coin for each unit. Use `snipe estimate` on the one "
                 "experiment."
             )

@@ -260,3 +260,14 @@ def test_plan_foresees_its_error_and_the_units_needed(towns):
     )
     assert design.units_needed == pytest.approx(towns.n * (2.8016 * design.std_error / 0.5) ** 2, rel=1e-3)
     assert "units like these" in usual.recommendation
+
+
+def test_calls_share_their_communities_while_the_covariates_stay(caplog):
+    edges, units, options = designed("coins")
+    options |= {"reduce_variance": True, "checks": False}
+    asked = [{}, {"outcome": "f"}, {"covariates": "before"}]
+    with caplog.at_level("INFO", "snipe_spark"), Experiment(edges, units, **options) as experiment:
+        found = [experiment.tte(**each) for each in asked]
+    assert caplog.messages.count("Finding communities") == 2
+    for result, each in zip(found, asked, strict=True):
+        assert_same(result, estimate_tte(edges, units, **options | each))

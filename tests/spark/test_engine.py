@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions as F
 
-from snipe_spark import Experiment, InputError, estimate_tte
+from snipe_spark import Experiment, InputError, decide, estimate_tte
 from snipe_spark.engines.partitioning import slots
 from snipe_spark.engines.plans import is_steady
 from snipe_spark.engines.spark import SparkEngine
@@ -201,6 +201,17 @@ def test_engines_agree_on_the_reduced_estimator(spark):
     result = estimate_tte(edges, units, **options, absorb="room", engine="spark")
     assert result.rows[0].units == 1200
     assert_same(result, estimate_tte(edges, units, **options, absorb="room"))
+
+
+def test_metrics_share_their_communities_which_are_then_released(spark, caplog):
+    edges, units, options = designed("coins")
+    options |= {"goals": ["outcome", "before"]}
+    cached = spark.sparkContext._jsc.getPersistentRDDs().size()
+    with caplog.at_level("INFO", "snipe_spark"):
+        result = decide(edges, units, **options, engine="spark")
+    assert caplog.messages.count("Finding communities") == 1
+    assert spark.sparkContext._jsc.getPersistentRDDs().size() == cached
+    assert_same(result, decide(edges, units, **options))
 
 
 def test_small_frames_take_few_jobs_and_give_the_same(session):
