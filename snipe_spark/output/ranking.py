@@ -104,7 +104,7 @@ def full_command(settings: Settings, own: Settings) -> str:
         if name in _NOT_REPEATED or (unchanged and not (name == "outcome" and given["metrics"])):
             continue
         if spec.kind is bool:
-            words.append(spec.flag(name) if value else spec.flag(name).replace("--", "--no-"))
+            words.append(spec.changing_flag(name))
         else:
             words += [f"{spec.flag(name)}={each}" for each in (value if spec.repeats else [value])]
     return shlex.join(words)

@@ -173,7 +173,9 @@ class _Effect(NamedTuple):
 
 
 def _by_parties(inputs: Inputs, p: float, wanted: _Effect, settings: Settings) -> Plan:
-    assumptions = rehearsed(inputs, p, lambda _, mean: wanted.sought(mean, abs(mean)), settings["power"])
+    assumptions = rehearsed(
+        inputs, p, lambda _, mean: wanted.sought(mean, abs(mean)), settings["power"], wanted.relative
+    )
     leading = {each.outcome: each for each in reversed(assumptions)}
     if not leading:
         raise InputError("No metric varies among the users, so nothing is known of the noise.")
@@ -256,7 +258,7 @@ def _on_the_graph(
     assumptions = []
     if outcomes and not (settings["ramp"] or base.arms or "sources" in inputs.given):
         p = best.p if best else min(splits, key=lambda split: abs(split.p - 0.5)).p
-        assumptions = rehearsed(inputs, p, lambda name, _: effects[name], settings["power"])
+        assumptions = rehearsed(inputs, p, lambda name, _: effects[name], settings["power"], wanted.relative)
     every = [design for own in designs.values() for design in own]
     return Plan(every, best, " ".join(said for _, said in advice), settings, warnings, assumptions)
 
