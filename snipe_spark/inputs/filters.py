@@ -58,7 +58,7 @@ class Filter(NamedTuple):
             counted = pc.value_counts(column)[:_MOST_LABELS]
             values = pa.chunked_array([counted.field("values")])
             others = ~_equal(values, condition.value) & flags(pc.is_valid(values))
-            for value, count in (x.values() for x in counted.filter(others).to_pylist()):
+            for value, count in (x.values() for x in counted.filter(pa.array(others)).to_pylist()):
                 if as_typed_alike(value) == as_typed_alike(condition.value):
                     found[condition, value] = count
         return found
