@@ -109,12 +109,14 @@ def components(
     n = fitted.units.units
     summary = sums.targets
 
-    def by_target(combination: Array) -> list[float]:
-        return list((fitted.gradients @ fitted.weighted(combination) / n).tolist())
+    def by_target(by_part: Array) -> list[float]:
+        return list((fitted.gradients @ by_part / n).tolist())
 
-    fit_bias = by_target(fitted.coefficients.shift)
-    clear_bias = by_target(fitted.coefficients.clear_shift)
-    losses = fitted.gradients @ _losses(fitted, sums) / n
+    part_bias = fitted.weighted(fitted.coefficients.shift)
+    part_clear_bias = fitted.weighted(fitted.coefficients.clear_shift)
+    fit_bias = by_target(part_bias)
+    clear_bias = by_target(part_clear_bias)
+    losses = by_target(_losses(fitted, sums, part_bias, part_clear_bias))
     paired = {} if pairs is None else dict(zip(layout.paired, pairs.tolist(), strict=True))
     found = []
     for k, varies in enumerate((summary.squares > rounding(fitted)).tolist()):
@@ -127,7 +129,7 @@ def components(
                 explained=float(sums.explained[k]) / n**2,
                 fit_bias=fit_bias[k],
                 clear_bias=clear_bias[k],
-                loss=float(losses[k]),
+                loss=losses[k],
                 df=summary.df(k),
             )
         each.pairs = varies * paired[k] / n**2 if k in paired else None
@@ -144,11 +146,9 @@ def components(
     return found
 
 
-def _losses(fitted: Adjustment, sums: ScoreSums) -> Array:
+def _losses(fitted: Adjustment, sums: ScoreSums, fit_bias: Array, clear_bias: Array) -> Array:
     """L of each part's sum. It rests on that part alone, so it is the same whatever else is asked."""
     losses = np.zeros(len(fitted.layout.parts))
-    fit_bias = fitted.weighted(fitted.coefficients.shift)
-    clear_bias = fitted.weighted(fitted.coefficients.clear_shift)
     for index, absorbable in sums.absorbable.items():
         alone = VarianceComponents(
             score=sums.part_squares[index],

@@ -138,7 +138,7 @@ class Request:
     def _refuse_unknown_metrics(self, tables: Tables) -> None:
         defined = [each.name for each in tables.options.event_metrics]
         others = [name for name in self.metrics if name not in defined]
-        units = tables.given("units") if others else None
+        units = tables.units if others and "units" in tables.inputs.given else None
         columns = units.names if units else []
         if (units or defined) and (unknown := [name for name in others if not positions(columns, name)]):
             known = ", ".join(f'"{name[:40]}"' for name in [*defined, *columns][:30])

@@ -92,6 +92,11 @@ class Tables:
         self.inputs.default_units(table)
         return Edges.of(table, self.options)
 
+    @cached_property
+    def units(self) -> Table | None:
+        """Ask for the `edges` first, as a graph's nodes may stand for them."""
+        return self.given("units")
+
 
 class Loaded:
     """The people of one analysis, and their graph."""
@@ -113,7 +118,7 @@ class Loaded:
         edges = tables.edges
         given = tables.inputs.given
         refuse_odd_tables({*given, *["exposures"] * (not treated)}, options)
-        units = tables.given("units")
+        units = tables.units
         self.sources = tables.given("sources")
         self.logs = None
         exposures = tables.exposures if treated else None
