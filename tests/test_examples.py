@@ -1,9 +1,12 @@
 """The README's snippets and the tutorial, run as written."""
 
+import io
 import json
 import re
 import shlex
+import shutil
 import subprocess
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import nbformat
@@ -18,15 +21,25 @@ ROOT = Path(__file__).parent.parent
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
+@pytest.fixture(scope="module")
+def example_run(tmp_path_factory):
+    """Runs the `snipe` lines of scripts/example in an empty folder. Gives that, and what they print."""
+    folder = tmp_path_factory.mktemp("example")
+    script = (ROOT / "scripts/example").read_text().replace("\\\n", "")
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as printed:
+        patch.chdir(folder)
+        for line in re.findall(r"^snipe (.*)", script, re.MULTILINE):
+            assert main(shlex.split(line)) == 0
+    return folder, printed.getvalue()
+
+
 @pytest.fixture
-def example(tmp_path, monkeypatch, capsys):
-    """Runs the `snipe` lines of scripts/example in an empty folder, and returns what they print."""
+def example(example_run, tmp_path, monkeypatch):
+    """Works in a copy of the folder."""
+    folder, printed = example_run
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    for line in re.findall(
-        r"^snipe (.*)", (ROOT / "scripts/example").read_text().replace("\\\n", ""), re.MULTILINE
-    ):
-        assert main(shlex.split(line)) == 0
-    return capsys.readouterr().out
+    return printed
 
 
 def test_the_example_covers_the_truth_that_the_difference_in_means_misses(example):
