@@ -19,7 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from benchmarks.workloads import prepare
 from benchmarks.yardstick import plain_snipe
-from snipe_spark import estimate_tte
+from snipe_spark import Experiment, estimate_tte
 
 Work = Callable[[DataFrame, DataFrame], object]
 RUNS: dict[str, tuple[str, Work]] = {
@@ -29,6 +29,16 @@ RUNS: dict[str, tuple[str, Work]] = {
     "tiny-join": ("tiny", partial(plain_snipe, p=0.3)),
     "tiny": ("tiny", lambda edges, units: estimate_tte(edges, units, 0.3)),
 }
+
+
+def later_call(edges: DataFrame, units: DataFrame, reduce_variance: bool) -> str:
+    """Of an experiment that has given its total, beside that first call."""
+    with Experiment(edges, units, 0.3, reduce_variance=reduce_variance) as experiment:
+        times = [time.perf_counter()]
+        for call in (experiment.tte, experiment.relative_lift):
+            call()
+            times.append(time.perf_counter())
+    return f"the total {times[1] - times[0]:.1f} s, and then the lift {times[2] - times[1]:.1f} s"
 
 
 def main() -> None:
@@ -61,6 +71,9 @@ def main() -> None:
     for name, each in median.items():
         join = median.get("tiny-join" if RUNS[name][0] == "tiny" else "join", each)
         print(f"{name}: {each:.1f} s, {each / join:.2f} times the join, {jobs[name]} jobs")
+    for name in sorted({"default", "reduced"} & {*given.only}):
+        tables = [spark.read.parquet(str(places["random"] / each)) for each in ("shuffled", "units.parquet")]
+        print(f"{name}, as an Experiment: {later_call(tables[0], tables[1], name == 'reduced')}")
 
 
 if __name__ == "__main__":

@@ -18,9 +18,10 @@ from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
 from snipe_spark.designs.comparisons import Comparison
 from snipe_spark.network.blocks import Block
+from snipe_spark.network.group_totals import with_group_totals
 from snipe_spark.network.moments import WantedSums
 from snipe_spark.network.operator import Operator, as_addend
-from snipe_spark.network.pools import group_totals, pools_of
+from snipe_spark.network.pools import pools_of
 from snipe_spark.network.rings import steps
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.network.scatter import Piece
@@ -103,7 +104,7 @@ class Cascade:
         )
         pools = range(columns.groupings if isinstance(columns, ReducedColumns) else 0)
         if pools:
-            network = Operator(network).attached("totals", group_totals(network, reader.pooled))
+            network = with_group_totals(network, reader.pooled)
         own = 2 * 2
         others = 2 * (BASES - 2) + _CONTROLS + len(pools)
         picks = np.eye(own + 2 + others)

@@ -128,12 +128,10 @@ class Feedback:
         self.followed = Followed.within(PATHS * float(share), network, pairs)
         series = self.series
         outcomes = partial(_outcomes, columns, self.series)
-        self.rings = rings_of(
-            network, outcomes, lambda block: columns.view(block).values, self.followed, every
-        ).pin()
-        grams = self.rings.reduce(partial(_grams, series)) or {}
+        rings = rings_of(network, outcomes, lambda block: columns.view(block).values, self.followed, every)
+        self.rings, grams = rings.pin_with(partial(_grams, series))
         sizes = np.array([1, 1, network.mean_degree]) * network.people.launched_share
-        self.fits = fits = [_fitted(series[k], gram, sizes) for k, gram in grams.items()]
+        self.fits = fits = [_fitted(series[k], gram, sizes) for k, gram in (grams or {}).items()]
         sent = ring_sums(network, self.rings, partial(residuals_of, series, fits))
         sums = Operator(network).summed(sent, 2 * len(series))
         self.sums = sums.pin() if every else sums

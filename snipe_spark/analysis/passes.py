@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple, TypeVar, cast
 
 import pyarrow as pa
@@ -14,6 +15,7 @@ import pyarrow as pa
 from snipe_spark.analysis.adjustment import Adjustment
 from snipe_spark.analysis.columns import Columns, View
 from snipe_spark.analysis.estimate import Estimate, SecondPass, estimates_of, unreached
+from snipe_spark.analysis.kept_sums import kept_pieces
 from snipe_spark.analysis.layout import Layout, SourceSums, UnitSums
 from snipe_spark.analysis.scores import Scores
 from snipe_spark.analysis.study import Study
@@ -79,23 +81,7 @@ class Findings:
         first = network.blocks.total(partial(_unit_sums, columns, layouts, tallies, network.engine.threads))
         self._tallies |= {tally: first.tallies[index] for index, tally in enumerate(tallies)}
 
-        log.info("Scoring the sources")
-        any_sources = network.design.draws(pa.schema(network.design.carried).empty_table())
-        wanted = {sample: layouts[sample].requests(sums, any_sources) for sample, sums in first.units.items()}
-        width = max(max(len(each.parts), len(each.targets), len(each.place)) for each in layouts.values())
-        ready = {
-            sample: Adjustment(layouts[sample], sums)
-            for sample, sums in first.units.items()
-            if sample.over_units
-        }
-        pieces = Operator(network).moments(columns.pooled_view, wanted, width, columns.predicted)
-        arrived = pieces.map(partial(_arrived, layouts, ready)).pin()
-        sources = arrived.reduce(lambda each: {each.sample: each.sums}) or {}
-        fits = {
-            sample: Adjustment(layouts[sample], first.units[sample], sums) for sample, sums in sources.items()
-        }
-        scores = arrived.reduce(partial(_scored, {x: fit for x, fit in fits.items() if x not in ready})) or {}
-
+        fits, scores = _fitted_and_scored(study, layouts, first.units)
         pairs = self._pairs(study, fits, scores)
         tighten = options.beta > 1 and options.variance in TIGHTENED
         joint = {sample: terms for sample, fit in fits.items() if (terms := overcounted(fit, tighten))}
@@ -145,25 +131,49 @@ class Findings:
         return sum_pairs(network, partial(_pair_terms, study.columns, paired), terms, self._find)
 
 
+def _fitted_and_scored(
+    study: Study, layouts: Mapping[Sample, Layout], units: Mapping[Sample, UnitSums]
+) -> tuple[dict[Sample, Adjustment], dict[Sample, SecondPass]]:
+    log.info("Scoring the sources")
+    network = study.network
+    columns = study.columns
+    any_sources = network.design.draws(pa.schema(network.design.carried).empty_table())
+    wanted = {sample: layouts[sample].requests(sums, any_sources) for sample, sums in units.items()}
+    width = max(max(len(each.parts), len(each.targets), len(each.place)) for each in layouts.values())
+    ready: dict[Sample, Adjustment] = {}
+    if pieces := kept_pieces(study, wanted, width):
+        sources = pieces.reduce(lambda piece: {piece.sample: layouts[piece.sample].source_sums(piece)})
+        waiting = pieces.map(lambda piece: _Waiting(piece.sample, piece))
+    else:
+        ready = {x: Adjustment(layouts[x], sums) for x, sums in units.items() if x.over_units}
+        pieces = Operator(network).moments(columns.pooled_view, wanted, width, columns.predicted)
+        arrived, sources = pieces.map(partial(_arrived, layouts, ready)).pin_with(itemgetter(1))
+        waiting = arrived.map(itemgetter(0))
+    fits = {x: Adjustment(layouts[x], units[x], sums) for x, sums in (sources or {}).items()}
+    return fits, waiting.reduce(partial(_scored, {x: fit for x, fit in fits.items() if x not in ready})) or {}
+
+
 @dataclass(frozen=True)
 class _FirstPass(Summary):
     units: dict[Sample, UnitSums]
     tallies: dict[int, object]
 
 
-class _Arrived(NamedTuple):
+class _Waiting(NamedTuple):
     sample: Sample
-    sums: SourceSums
     kept: Piece | SecondPass  # a piece waits for the fit over the sources, if it needs one
 
 
-def _arrived(layouts: Mapping[Sample, Layout], ready: Mapping[Sample, Adjustment], piece: Piece) -> _Arrived:
-    kept = SecondPass.of(Scores(ready[piece.sample], piece)) if piece.sample in ready else piece
-    return _Arrived(piece.sample, layouts[piece.sample].source_sums(piece), kept)
+def _arrived(
+    layouts: Mapping[Sample, Layout], ready: Mapping[Sample, Adjustment], piece: Piece
+) -> tuple[_Waiting, dict[Sample, SourceSums]]:
+    sample = piece.sample
+    kept = SecondPass.of(Scores(ready[sample], piece)) if sample in ready else piece
+    return _Waiting(sample, kept), {sample: layouts[sample].source_sums(piece)}
 
 
-def _scored(fits: Mapping[Sample, Adjustment], arrived: _Arrived) -> dict[Sample, SecondPass]:
-    sample, _, kept = arrived
+def _scored(fits: Mapping[Sample, Adjustment], waiting: _Waiting) -> dict[Sample, SecondPass]:
+    sample, kept = waiting
     return {sample: SecondPass.of(Scores(fits[sample], kept)) if isinstance(kept, Piece) else kept}
 
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from snipe_spark.analysis.columns import Columns, Regressors
 from snipe_spark.analysis.questions import Estimator
+from snipe_spark.analysis.recall import FORGETFUL, Recall
 from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Component
 from snipe_spark.core.arrays import Array, counts, take
 from snipe_spark.inputs.measures import Covariate
 from snipe_spark.network.blocks import Block, Network
-from snipe_spark.network.operator import Operator
-from snipe_spark.network.pools import Predicted, group_totals, pools_of
+from snipe_spark.network.group_totals import with_group_totals
+from snipe_spark.network.pools import Predicted, pools_of
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.network.surroundings import COORDINATES, Surroundings, with_surroundings
 from snipe_spark.stats.adjustment import residual_coefficients
@@ -40,25 +41,11 @@ def _logs(columns: Columns, block: Block) -> Array:
     return np.column_stack([np.log(np.maximum(block.degree, 1) / max(columns.mean_degree, 1)), *logs])
 
 
-def surrounded(study: Study) -> Network:
-    return with_surroundings(study.network, partial(_logs, study.columns))
-
-
-class KnownSurroundings:
-    """Those of one graph. They need no outcome, so metrics and calls with the same covariates share them."""
-
-    def __init__(self, network: Network):
-        self._network = network
-        self._last: tuple[list[Covariate], Network] | None = None
-
-    def of(self, study: Study) -> Network:
-        if study.network is not self._network:
-            return surrounded(study)
-        covariates = averaged(study.columns)[:MOST_AVERAGED]
-        if self._last is None or self._last[0] != covariates:
-            with study.network.engine.shared():
-                self._last = covariates, surrounded(study)
-        return self._last[1]
+def surrounded(study: Study, recall: Recall = FORGETFUL) -> Network:
+    """They need no outcome, so metrics and calls with the same covariates can share their surroundings."""
+    key = study.network.blocks, averaged(study.columns)[:MOST_AVERAGED]
+    find = partial(with_surroundings, study.network, partial(_logs, study.columns))
+    return recall.of("surroundings", key, find)
 
 
 @dataclass(frozen=True)
@@ -119,10 +106,18 @@ class Reduced(Estimator):
     @staticmethod
     def of(study: Study, network: Network | None = None) -> Reduced:
         """Takes passes for the residuals, their totals, and a `surrounded` network if none is given."""
+        network = network or surrounded(study)
+        made = study.recall.of(
+            "reduced", (network.blocks, study.columns), partial(Reduced._on, network, study)
+        )
+        own = replace(study.on(made.study.network), columns=made.study.columns, recall=study.recall)
+        return Reduced(own, "snipe-reduced", paired=False, sizes=made.sizes)
+
+    @staticmethod
+    def _on(network: Network, study: Study) -> Reduced:
         given = study.columns
         treated = study.network.people.treated
         columns = ReducedColumns(given.measures, given.mean_degree, given.design)
-        network = network or surrounded(study)
         found = network.blocks.total(partial(unit_grams, columns, treated))
         sizes = {None: network.facts.units, **found.pop("segments")}
         draft = Reduced(Study(network, columns, study.options), "", sizes=sizes)
@@ -136,12 +131,8 @@ class Reduced(Estimator):
                 / given.measures.outcomes[outcome].scale
             )
         columns = replace(columns, residuals=residuals)
-        network = Operator(network).attached(
-            "totals", group_totals(network, partial(_pooled, columns, treated))
-        )
-        return Reduced(
-            replace(study.on(network), columns=columns), "snipe-reduced", paired=False, sizes=sizes
-        )
+        network = with_group_totals(network, partial(_pooled, columns, treated))
+        return replace(draft, study=Study(network, columns, study.options))
 
     def regressors(self, outcome: int, segment: int | None) -> Regressors:
         columns = self.study.columns

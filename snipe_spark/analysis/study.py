@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from snipe_spark.analysis.columns import Columns
+from snipe_spark.analysis.recall import FORGETFUL, Recall
 from snipe_spark.engines.base import rows_of
 from snipe_spark.inputs.measures import read_measures
 from snipe_spark.network.blocks import Network
@@ -21,6 +22,12 @@ class Study:
     network: Network
     columns: Columns
     options: Options
+    recall: Recall = FORGETFUL  # of earlier calls, where the network outlives them
+
+    @property
+    def subject(self) -> tuple[object, Columns]:
+        """Equal for two studies whose passes read the same."""
+        return self.network.blocks, self.columns
 
     def on(self, network: Network) -> Study:
         """The same columns on another graph, whose variances take linear time."""

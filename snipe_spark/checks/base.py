@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, TypeVar
 
 from snipe_spark.analysis.agenda import Agenda
 from snipe_spark.analysis.feedback import Feedback
@@ -25,6 +25,7 @@ from snipe_spark.output.row import Detail, Row
 from snipe_spark.output.wording import added
 from snipe_spark.stats.power import effect_sought
 
+T = TypeVar("T")
 Status = Literal["warn", "pass", "skipped", "note"]  # a note is said beside the result, and judges nothing
 # With millions of units any departure is significant. One that is under this many standard deviations
 # of a single observation is harmless.
@@ -74,7 +75,15 @@ class Evidence:
 
     @cached_property
     def feedback(self) -> Feedback:
-        return self.given_feedback or Feedback(self.agenda.sharp, self.agenda.foundations, self.pairs, False)
+        find = partial(Feedback, self.agenda.sharp, self.agenda.foundations, self.pairs, False)
+        return self.given_feedback or self._recalled("feedback", find)
+
+    def _recalled(self, kind: str, find: Callable[[], T]) -> T:
+        """What rests on the sharpest totals, and not on which estimands are shown."""
+        sharp = self.agenda.sharp
+        return sharp.study.recall.of(
+            kind, (sharp.study.subject, sharp.name, [*self.fits], self.agenda.foundations), find
+        )
 
     @property
     def pairs(self) -> int:
@@ -96,7 +105,8 @@ class Evidence:
 
     @cached_property
     def same_lifts(self) -> dict[Hypothesis, SameLift | None]:
-        return same_lifts(self.agenda.sharp.study, self.fits) if self.fits else {}
+        find = partial(same_lifts, self.agenda.sharp.study, self.fits)
+        return self._recalled("same lifts", find) if self.fits else {}
 
     def row(self, target: Target) -> Row:
         """A target with the interval that the result would give it."""

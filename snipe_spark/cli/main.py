@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import ctypes
+import gc
 import io
 import os
 import platform
@@ -20,6 +22,7 @@ from snipe_spark.engines.unfinished import discard_unfinished
 
 _CLEANING_SECONDS = 60
 _KEEP_FREED_MEMORY = {-1: 2**31 - 1, -4: 0, -8: 1}  # mallopt's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # the imports alone make several times as many
 _ON_SPARK = {"engine": "spark"}
 
 
@@ -108,7 +111,10 @@ def _exit_with(status: int) -> None:
 def _tune_process() -> None:
     """The passes have threads of their own, and free large arrays only to make others."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # or Python searches every module for garbage on its way out
     if platform.libc_ver()[0] == "glibc":
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # so that NumPy reuses what Arrow frees
         for setting, value in _KEEP_FREED_MEMORY.items():
             ctypes.CDLL(None).mallopt(setting, value)
 

@@ -9,6 +9,7 @@ from itertools import chain, islice
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
@@ -17,6 +18,7 @@ Value: TypeAlias = "Array | float"  # broadcasts with the others in its formula
 _Value = TypeVar("_Value", Array, Value)
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
+_ONE_COLUMN_CACHED = range(600_000, 2_000_000)  # its length
 
 
 def take(values: _Value, rows: Array | None) -> _Value:
@@ -26,11 +28,22 @@ def take(values: _Value, rows: Array | None) -> _Value:
     return values.take(rows, axis=0)
 
 
+def add_to_rows(total: Array, rows: Array, values: Array) -> None:
+    """`total[rows] += values`, for distinct rows. Moving each row as one item is twice as fast."""
+    sums = total.take(rows, axis=0)
+    sums += values
+    row = np.dtype((np.void, total[:1].nbytes))
+    total.reshape(-1).view(row)[rows] = sums.reshape(-1).view(row)
+
+
 def row_sums(indptr: Array, values: Array) -> Array:
     sums = np.zeros(len(indptr) - 1)
-    filled = np.flatnonzero(np.diff(indptr))
+    degree = np.diff(indptr)
+    filled = np.flatnonzero(degree)
+    # All the values are copied to the type of their sums, so flags are counted in the least that will do.
+    kind = np.min_scalar_type(int(degree.max(initial=0))) if values.dtype == bool else float
     if len(filled):
-        sums[filled] = np.add.reduceat(values, indptr[filled], dtype=float)
+        sums[filled] = np.add.reduceat(values, indptr[filled], dtype=kind)
     return sums
 
 
@@ -42,9 +55,42 @@ def stacked(columns: Sequence[Array]) -> Array:
     return matrix
 
 
+def column_sums(matrix: csr_array, values: Iterable[Array], width: int) -> Array:
+    """`matrix.T @ hstack(values)`, which has so many columns.
+
+    The sums are added to in no order. Where one column of them fits the processor's cache and several would
+    not, a walk over the matrix for each is quicker than one for all, and holds less.
+    """
+    if matrix.shape[1] in _ONE_COLUMN_CACHED:
+        sums = np.empty((width, matrix.shape[1]))
+        for total, column in zip(sums, _columns(values), strict=True):
+            total[:] = matrix.T @ column
+        return sums.T
+    blocks = list(values)
+    return np.asarray(matrix.T @ (blocks[0] if len(blocks) == 1 else stacked([*_columns(blocks)])))
+
+
+def _columns(blocks: Iterable[Array]) -> Iterator[Array]:
+    return (column for block in blocks for column in block.T)
+
+
 def counts(values: Array) -> dict[int, int]:
     distinct, times = np.unique(values, return_counts=True)
     return dict(zip(distinct.tolist(), times.tolist(), strict=True))
+
+
+def kinds(*columns: Array) -> tuple[Array, Array]:
+    """Numbers the distinct rows as they occur: each row's kind, and each kind's first row."""
+    kind = pd.factorize(columns[0])[0]
+    for column in columns[1:]:
+        codes, values = pd.factorize(column)
+        kind = pd.factorize(kind * len(values) + codes)[0]
+    return kind, np.flatnonzero(np.diff(np.maximum.accumulate(kind), prepend=-1))
+
+
+def narrowed(counts: Array) -> Array:
+    """In the least type that holds them, for the way to another task. Arithmetic on that would overflow."""
+    return counts.astype(np.min_scalar_type(int(counts.max(initial=0))))
 
 
 def adjacency(indptr: Array, columns: Array, width: int, values: Array | None = None) -> csr_array:

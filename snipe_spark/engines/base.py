@@ -59,11 +59,23 @@ class Dataset(ABC, Generic[Item]):
         Rounds that build on each other start `afresh`, or Spark's plan would double with each.
         """
 
+    def pin_with(
+        self, summarise: Callable[[Item], T], *, afresh: bool = False
+    ) -> tuple[Dataset[Item], T | None]:
+        """`pin` and `reduce` in one pass."""
+        pinned = self.pin(afresh=afresh)
+        return pinned, pinned.reduce(summarise)
+
 
 class Engine(ABC):
     name: str
     threads = 1  # that one task may use
     budget = Budget()
+
+    @property
+    def cores(self) -> int:
+        """How many tasks run at once."""
+        return 1
 
     @abstractmethod
     def dataset(self, items: Sequence[T]) -> Dataset[T]: ...
@@ -71,6 +83,10 @@ class Engine(ABC):
     @abstractmethod
     def block_count(self, edges: int, cells: int = 0) -> int:
         """For so many edges, and so many values of the units."""
+
+    def light_block_count(self, edges: int, cells: int) -> int:
+        """For a load that takes little room: fewer blocks, and so less to move, unless cores would idle."""
+        return self.block_count(edges, cells)
 
     def can_share(self, rows: int) -> bool:
         """Whether a narrow table of so many rows is small enough to hand to every task."""
@@ -104,9 +120,9 @@ class Engine(ABC):
         yield
 
     @contextmanager
-    def shared(self) -> Iterator[None]:
-        """What is pinned here outlives the enclosing piece of work, for the next to use."""
-        yield
+    def shared(self) -> Iterator[Callable[[], None]]:
+        """What is pinned here outlives the enclosing piece of work. Gives the means to release it sooner."""
+        yield lambda: None
 
     def close(self) -> None:  # noqa: B027 (only Spark holds anything)
         """Releases all that is pinned."""

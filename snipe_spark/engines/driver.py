@@ -44,9 +44,10 @@ class DriverEngine(LocalEngine):
         """Its rows are read once, so they cannot change."""
         return frame, frame.count()
 
-    def from_frame(self, frame: DataFrame) -> Dataset[pa.Table]:
+    def from_frame(self, frame: DataFrame, *, any_text: bool = False) -> Dataset[pa.Table]:
         with self._spark.scope():
-            return self.dataset(self._spark.from_frame(frame).reduce(lambda rows: [rows]) or [])
+            given = self._spark.from_frame(frame, any_text=any_text)
+            return self.dataset(given.reduce(lambda rows: [rows]) or [])
 
     def table(self, rows: Dataset[pa.Table], schema: pa.Schema) -> DataFrame:
         return self._spark.table(self._spark.dataset(list(items_of(rows))), schema)

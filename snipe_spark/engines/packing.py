@@ -2,13 +2,15 @@
 
 A pickled item is cut into small rows. Spark batches rows by their number, 10,000 by default, so this bounds
 a batch's size, and no item meets the limits on a row, an Arrow array or a Spark Connect message.
+Large arrays follow their item's pickle as they are, so that each side copies them once.
 """
 
 from __future__ import annotations
 
 import pickle
+import struct
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
@@ -20,6 +22,8 @@ Batches: TypeAlias = "Iterator[pa.RecordBatch]"
 TABLE_ROWS = 1_000_000
 ROW_BYTES = 2048
 _BATCH_BYTES = 4 << 20
+_LARGE_BYTES = 1 << 16
+_NUMBER = struct.Struct("<Q")
 
 
 class _Part(NamedTuple):
@@ -33,17 +37,32 @@ def packed(items: Iterable[tuple[int, object]]) -> Batches:
     held: list[_Part] = []
     size = 0
     for key, item in items:
-        data = memoryview(pickle.dumps(item, protocol=5))
+        parts = _parts(key, item)
         del item
-        for start in range(0, len(data), _BATCH_BYTES):
-            held.append(_Part(key, start + _BATCH_BYTES >= len(data), data[start : start + _BATCH_BYTES]))
+        while parts:
+            held.append(parts.pop())
             if (size := size + len(held[-1].data)) >= _BATCH_BYTES:
                 yield _batch(held)
                 held = []
                 size = 0
-        del data
     if held:
         yield _batch(held)
+
+
+def _parts(key: int, item: object) -> list[_Part]:
+    """Last first: how many runs of bytes there are and their sizes, the pickle, and the large arrays."""
+    large = list[memoryview]()
+
+    def is_small(buffer: pickle.PickleBuffer) -> bool:
+        if (raw := buffer.raw()).nbytes >= _LARGE_BYTES:
+            large.append(raw)
+        return raw.nbytes < _LARGE_BYTES
+
+    pickled = pickle.dumps(item, protocol=5, buffer_callback=is_small)
+    sizes = map(_NUMBER.pack, [1 + len(large), len(pickled), *map(len, large)])
+    runs = [memoryview(b"".join([*sizes, pickled])), *large]
+    cut = [run[start : start + _BATCH_BYTES] for run in runs for start in range(0, len(run), _BATCH_BYTES)]
+    return [_Part(key, not place, data) for place, data in enumerate(reversed(cut))]
 
 
 def _batch(parts: list[_Part]) -> pa.RecordBatch:
@@ -63,24 +82,49 @@ def _batch(parts: list[_Part]) -> pa.RecordBatch:
     )
 
 
-def _keyed(batches: Batches) -> Iterator[tuple[int, object]]:
-    begun = bytearray()
-    for batch in batches:
+def _stretches(batches: Batches) -> Iterator[tuple[int, memoryview]]:
+    """Of bytes that belong to one item, with its key."""
+    for batch in filter(len, batches):
         item = batch["item"]
-        ends = np.flatnonzero(batch["last"].to_numpy(zero_copy_only=False))
+        ends = np.append(np.flatnonzero(batch["last"].to_numpy(zero_copy_only=False)[:-1]), len(item) - 1)
         kind = np.int64 if pa.types.is_large_binary(item.type) else np.int32
         offsets = np.frombuffer(item.buffers()[1], kind, len(item) + 1, item.offset * kind().itemsize)
-        data = memoryview(item.buffers()[2])
-        start = offsets[0]
-        for key, end in zip(batch["key"].to_numpy()[ends].tolist(), offsets[ends + 1].tolist(), strict=True):
-            if begun:
-                begun += data[start:end]
-            # Held in a list, so that this frame does not keep the item alive while it is worked on.
-            loaded = [pickle.loads(begun or data[start:end])]
-            begun = bytearray()
-            start = end
-            yield key, loaded.pop()
-        begun += data[start : offsets[-1]]
+        data = memoryview(item.buffers()[2]).cast("B")
+        bounds = pairwise(offsets[np.append(0, ends + 1)].tolist())
+        for key, (start, end) in zip(batch["key"].to_numpy()[ends].tolist(), bounds, strict=True):
+            yield key, data[start:end]
+
+
+class _Reader:
+    """Of one item, from its first stretch on."""
+
+    def __init__(self, first: memoryview, stretches: Iterator[tuple[int, memoryview]]):
+        self._left = first
+        self._stretches = stretches
+
+    def item(self) -> object:
+        sizes = [self._number() for _ in range(self._number())]
+        pickled, *large = map(self._run, sizes)
+        return pickle.loads(pickled, buffers=large)
+
+    def _number(self) -> int:
+        return int(_NUMBER.unpack(self._run(_NUMBER.size))[0])
+
+    def _run(self, size: int) -> memoryview:
+        run = np.empty(size, np.uint8).data  # NumPy asks for large pages, which are quicker to get
+        filled = 0
+        while filled < size:
+            self._left = self._left or next(self._stretches)[1]
+            more = self._left[: size - filled]
+            run[filled : filled + len(more)] = more
+            self._left = self._left[len(more) :]
+            filled += len(more)
+        return run
+
+
+def _keyed(batches: Batches) -> Iterator[tuple[int, object]]:
+    stretches = _stretches(batches)
+    return ((key, _Reader(first, stretches).item()) for key, first in stretches)
 
 
 def unpacked(batches: Batches) -> Iterator[object]:

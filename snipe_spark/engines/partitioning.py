@@ -91,10 +91,15 @@ class Positions:
     def of(self, wanted: pa.ChunkedArray) -> Array:
         if self._lookup is None:
             return np.asarray(pc.fill_null(pc.index_in(wanted, value_set=self._known), len(self._known)))
-        values = np.asarray(pc.fill_null(wanted, -1) if wanted.null_count else wanted)
-        if values.min(initial=0) < 0:
-            values = np.where(values < 0, len(self._lookup), values)
-        return self._lookup.take(values, mode="clip")
+        found = np.empty(len(wanted), np.int32)
+        start = 0
+        for chunk in wanted.chunks if isinstance(wanted, pa.ChunkedArray) else [wanted]:
+            values = np.asarray(pc.fill_null(chunk, -1) if chunk.null_count else chunk)
+            if values.min(initial=0) < 0:
+                values = np.where(values < 0, len(self._lookup), values)
+            self._lookup.take(values, mode="clip", out=found[start : start + len(values)])
+            start += len(values)
+        return found
 
 
 def positions_among(wanted: pa.ChunkedArray, ids: pa.ChunkedArray) -> pa.Array:
@@ -102,7 +107,8 @@ def positions_among(wanted: pa.ChunkedArray, ids: pa.ChunkedArray) -> pa.Array:
     if not pa.types.is_integer(ids.type):
         return pc.index_in(wanted, value_set=ids.combine_chunks())
     found = Positions(ids).of(wanted)
-    return pa.array(found, mask=found == len(ids))
+    absent = found == len(ids)
+    return pa.array(found, mask=absent if absent.any() else None)
 
 
 def slots(partitions: int) -> list[int]:

@@ -29,6 +29,14 @@ def is_steady(frame: Any) -> bool:
     return False
 
 
+def may_call_python(frame: Any) -> bool:
+    with suppress(Exception):
+        return bool(
+            re.search("Python|InPandas|InArrow", frame._jdf.queryExecution().optimizedPlan().toString())
+        )
+    return True
+
+
 def _reads_files(plan: Any) -> bool:
     if plan.nodeName() == "LogicalRelation":
         return bool(plan.relation().location().getClass().getSimpleName() == "InMemoryFileIndex")

@@ -7,7 +7,6 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial, reduce
-from typing import cast
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -15,7 +14,8 @@ from pyspark.sql import functions as F
 
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Dataset, Engine, T
-from snipe_spark.engines.budget import Budget
+from snipe_spark.engines.batching import has_short_rows
+from snipe_spark.engines.budget import LIGHT, Budget
 from snipe_spark.engines.dialects import OLD_ARROW
 from snipe_spark.engines.keeping import Keeper
 from snipe_spark.engines.packing import PACKED, Batches, grouped, packed, tables, unpacked
@@ -53,7 +53,7 @@ class SparkEngine(Engine):
         return self._block_edges == Budget().edges
 
     @cached_property
-    def _cores(self) -> int:
+    def cores(self) -> int:
         try:
             return self.session.sparkContext.defaultParallelism
         except Exception:  # Spark Connect does not say
@@ -100,18 +100,23 @@ class SparkEngine(Engine):
             self._outliving = []
 
     @contextmanager
-    def shared(self) -> Iterator[None]:
+    def shared(self) -> Iterator[Callable[[], None]]:
         releases = self._keeper.releases
         before = len(releases)
-        yield
-        self._outliving += releases[before:]
+        apart = Keeper()
+        release = partial(apart.release, 0)
+        yield release
+        apart.releases += releases[before:]
         del releases[before:]
+        self._outliving.append(release)
 
     def close(self) -> None:
         self._keeper.release(0)
 
-    def from_frame(self, frame: DataFrame) -> Dataset[pa.Table]:
-        return SparkRows(frame, partial(tables, self.budget.batch), self._keeper, self._tasks)
+    def from_frame(self, frame: DataFrame, *, any_text: bool = False) -> Dataset[pa.Table]:
+        """With `any_text`, it may have columns that nobody has asked for."""
+        step = partial(tables, self.budget.batch)
+        return SparkRows(frame, step, self._keeper, self._tasks, has_short_rows(frame, any_text))
 
     def dataset(self, items: Sequence[T]) -> Dataset[T]:
         tasks = max(len(items), 1)
@@ -126,16 +131,21 @@ class SparkEngine(Engine):
         frame = self.session.createDataFrame(
             [(*row, place) for place, row in enumerate(rows)], f"{PACKED}, place long"
         )
-        return cast("Dataset[T]", SparkDataset(by_key(frame, tasks), unpacked, self._keeper, tasks))
+        return SparkDataset(by_key(frame, tasks), unpacked, self._keeper, tasks)
 
     def block_count(self, edges: int, cells: int = 0) -> int:
-        def count(budget: Budget, block_edges: int) -> int:
-            blocks = max(1, math.ceil(max(edges / block_edges, cells / budget.cells)))
-            return blocks + blocks % 2 * (blocks > 1)  # cores come in pairs
-
+        self._blocks = _count(edges / self._block_edges, cells / self.budget.cells)
         # A task has a fixed cost, so small blocks share one, and it works on one of them at a time.
-        self._blocks = count(self.budget, self._block_edges)
-        self._tasks = min(self._blocks, max(count(Budget(), Budget().edges), 2 * self._cores, _LEAST_TASKS))
+        usual = _count(edges / Budget().edges, cells / Budget().cells)
+        self._tasks = min(self._blocks, max(usual, 2 * self.cores, _LEAST_TASKS))
+        return self._blocks
+
+    def light_block_count(self, edges: int, cells: int) -> int:
+        most = self.block_count(edges, cells)
+        if self._block_edges == self.budget.edges:  # and is not the user's choice
+            fewest = _count(LIGHT * edges / self._block_edges, LIGHT * cells / self.budget.cells)
+            self._blocks = min(most, max(fewest, self.cores))
+            self._tasks = min(self._tasks, self._blocks)
         return self._blocks
 
     def can_share(self, rows: int) -> bool:
@@ -147,10 +157,16 @@ class SparkEngine(Engine):
         sides = (placed(_own(dataset).keyed(), side) for side, dataset in enumerate(messages))
         tasks = math.ceil(keys * self._tasks / self._blocks)
         frame = by_key(reduce(lambda a, b: a.union(b), sides), tasks)
-        return cast("Dataset[tuple[int, Iterator[T]]]", SparkDataset(frame, grouped, self._keeper, tasks))
+        short_rows = all(_own(dataset).short_rows for dataset in messages)
+        return SparkDataset(frame, grouped, self._keeper, tasks, short_rows)
 
     def table(self, rows: Dataset[pa.Table], schema: pa.Schema) -> DataFrame:
         return _own(rows).rows(schema)
+
+
+def _count(*needed: float) -> int:
+    blocks = max(1, math.ceil(max(needed)))
+    return blocks + blocks % 2 * (blocks > 1)  # cores come in pairs
 
 
 def _own(dataset: Dataset[T]) -> SparkDataset[T]:

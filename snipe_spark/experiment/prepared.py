@@ -6,7 +6,7 @@ import logging
 from dataclasses import replace
 from functools import cached_property, partial
 
-from snipe_spark.analysis.reduced import KnownSurroundings
+from snipe_spark.analysis.recall import Recall
 from snipe_spark.analysis.support import refuse_unidentified
 from snipe_spark.core.errors import InputError
 from snipe_spark.designs.base import LAUNCH
@@ -56,6 +56,8 @@ class Prepared:
         self._design = design_names(inputs.options)
         self.tables = Tables(inputs, self._design, every_column)
         self._also = also
+        self._recall = Recall(self.engine)
+        self._will_recur = every_column  # those are loaded for calls to come
         self._network: Network | None = None
 
     @cached_property
@@ -79,10 +81,6 @@ class Prepared:
                 refuse_unidentified(network, self.loaded.options)
             self._network = network
         return self._network
-
-    @cached_property
-    def _surroundings(self) -> KnownSurroundings:
-        return KnownSurroundings(self.network)
 
     @cached_property
     def parties(self) -> Population:
@@ -170,7 +168,7 @@ class Prepared:
         options = replace(options, parties=())
         with self.engine.scope():
             asked = replace(options, confidence=options.level)
-            found = analyse(network, asked, self.joined, extras, self._surroundings.of)
+            found = analyse(network, asked, self.joined, extras, self._recall, will_recur=self._will_recur)
             days = self.by_day(options) if extras.report else []
         result = found.result
         return found._replace(

@@ -15,6 +15,7 @@ from snipe_spark.analysis.feedback import Feedback
 from snipe_spark.analysis.hypotheses import Hypothesis, Metric
 from snipe_spark.analysis.passes import Findings
 from snipe_spark.analysis.questions import Estimator
+from snipe_spark.analysis.recall import FORGETFUL, Recall
 from snipe_spark.analysis.reduced import Reduced, surrounded
 from snipe_spark.analysis.rows import (
     same_lift_row,
@@ -57,10 +58,14 @@ def analyse(
     options: Options,
     resized: Callable[..., Network],
     extras: Extras,
-    surround: Callable[[Study], Network] = surrounded,
+    recall: Recall = FORGETFUL,
+    *,
+    will_recur: bool = False,
 ) -> Analysis:
     """`resized` cuts the graph again: for more columns than its blocks were sized for, with everybody, or
     with the segments of a launch.
+
+    `recall` keeps the communities. If analyses of the same outcomes `will_recur`, it also keeps their sums.
     """
     refuse_unsupported(network, options)
     log.info("Checking the outcomes")
@@ -70,14 +75,16 @@ def analyse(
     if network.people.load.blocks(network.engine, widest, width) > _SLACK * network.people.count:
         log.info("Cutting the graph into smaller blocks, for %s columns", width)
         network = resized(widest, width)
-    study = widened = Study(network, columns, options)
+        recall = FORGETFUL  # this network does not outlive the call
+    study = widened = Study(network, columns, options, recall if will_recur else FORGETFUL)
     _refuse_a_false_bound(study)
     said = options.unused(extras.report)
     if options.reduces or options.cascade:
         widened, whose = with_everybody(study, partial(resized, widest, width, everybody=True))
         said += whose
     sharper: list[Estimator] = [estimator for make in ESTIMATORS if (estimator := make(study))]
-    sharper += [Reduced.of(widened, surround(widened))] if options.reduces else []
+    if options.reduces:
+        sharper.append(Reduced.of(widened, surrounded(widened, recall if widened is study else FORGETFUL)))
     agenda = Agenda(study, sharper, extras.deep)
     checks = checks_for(agenda)
     checks += [Spillover(agenda)] * (extras.spillover and not extras.deep)

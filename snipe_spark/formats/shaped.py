@@ -260,7 +260,9 @@ def shaped_spark(names: Sequence[str], frame: Any, request: Request, engine: Spa
     frame = frame.select([f"c{k}" for k in (shape.own, *shape.others)]) if shape.others else frame
     each = max(1, len(unfolder(sample)) // max(len(sample), 1))
     frame, rows = engine.watch(frame, request.label)
-    return _table(unfolder, engine.from_frame(frame).map(unfolder), rows * each, request, False)
+    return _table(
+        unfolder, engine.from_frame(frame, any_text=True).map(unfolder), rows * each, request, False
+    )
 
 
 def _column(values: list[object]) -> pa.Array:

@@ -362,8 +362,9 @@ def from_spark(
         columns = [F.col(f"c{i}").cast(kind).alias(f"c{i}") for i, kind in simple.items() if i in wanted]
         return frame.select(columns)
 
-    def dataset(rows: Any) -> Dataset[pa.Table]:
-        return engine.from_frame(rows).map(finish) if native else engine.from_frame(rows)
+    def dataset(rows: Any, any_text: bool = False) -> Dataset[pa.Table]:
+        given = engine.from_frame(rows, any_text=any_text)
+        return given.map(finish) if native else given
 
     wanted = needed_positions(names, request, needed) & simple.keys()
     rows = selected(wanted)
@@ -381,7 +382,7 @@ def from_spark(
         fractional=[index for index, kind in simple.items() if isinstance(kind, T.FractionalType)],
         dated=dated,
         count=lambda: size or frame.count(),
-        peek=lambda more: dataset(selected(more)),
+        peek=lambda more: dataset(selected(more), any_text=True),
     )
 
 

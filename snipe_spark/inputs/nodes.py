@@ -261,9 +261,15 @@ def id_type(*checked: NodeFacts) -> pa.DataType:
     return pa.string() if any(found.text_ids for found in checked) else pa.int64()
 
 
+def _are_distinct(ids: pa.ChunkedArray) -> bool:
+    if pa.types.is_integer(ids.type):  # a sort is several times quicker than a hash table
+        return bool(np.diff(np.sort(ids.to_numpy())).all())
+    return len(ids.unique()) == len(ids)
+
+
 def repeated_ids(rows: pa.Table) -> Fault | None:
     """Of parsed rows that hold every row of each of their ids."""
-    if len(rows["id"].unique()) == len(rows):
+    if _are_distinct(rows["id"]):
         return None
     first = np.asarray(pc.index_in(rows["id"], value_set=rows["id"].combine_chunks()), dtype=np.int64)
     if "stage" in rows.column_names:

@@ -98,7 +98,19 @@ def _sample(nodes: Nodes, spare: Sequence[int], rows: pa.Table) -> dict[int, _Sa
     return {index: _Sampled(_groups(rows[f"c{index}"], weights)) for index in present}
 
 
+def _among_the_least(column: pa.ChunkedArray) -> Array | None:
+    """Of fractions that mostly differ: a few rows that hold all of the groups that will be kept."""
+    if not pa.types.is_floating(column.type) or len(column) < 50 * _KEPT_GROUPS:
+        return None
+    hashed = hashes(column)
+    rows = np.flatnonzero(hashed <= np.partition(hashed, 5 * _KEPT_GROUPS)[5 * _KEPT_GROUPS])
+    return rows if len(np.unique(hashed[rows])) > _KEPT_GROUPS + 1 else None
+
+
 def _groups(column: pa.ChunkedArray, weights: Sequence[Array]) -> Groups:
+    if (rows := _among_the_least(column)) is not None:
+        column = column.take(rows)
+        weights = [each[rows] for each in weights]
     encoded = column.combine_chunks().dictionary_encode()
     names = pa.chunked_array([encoded.dictionary])
     number = np.asarray(pc.fill_null(encoded.indices, -1))

@@ -46,11 +46,11 @@ class _Packer:
 
     def __call__(self, rows: Dataset[pa.Table]) -> tuple[Dataset[Block], GraphFacts]:
         people = self.people
-        messages = joined(self.engine, rows, people, self.schema, loops=self.loops)
-        units = people.units.map(lambda group: (group.block, group))
         assemble = partial(_assemble, people.design, self.schema, people.width, self.has_own)
-        assembled = self.engine.shuffle([messages, units], people.count).map(assemble).pin()
-        return assembled.flat_map(itemgetter(0)), assembled.total(itemgetter(1))
+        by_block = joined(self.engine, rows, people, self.schema, loops=self.loops)
+        assembled, facts = by_block.map(assemble).pin_with(itemgetter(1))
+        assert facts
+        return assembled.flat_map(itemgetter(0)), facts
 
 
 def build_network(
@@ -138,8 +138,9 @@ def _with_strengths(whole: Network, options: Options) -> Network:
     design = whole.design
 
     def finished(finish: Callable[[Block], Block]) -> Network:
-        blocks = whole.blocks.map(finish).pin()
-        return replace(whole, blocks=blocks, facts=_resized(whole.facts, blocks.total(_sizes)))
+        blocks, sizes = whole.blocks.map(finish).pin_with(_sizes)
+        assert sizes
+        return replace(whole, blocks=blocks, facts=_resized(whole.facts, sizes))
 
     single_ties = whole.people.treated and not design.grouped and options.hops == 1
     starts = band_starts(whole.facts.strengths) if single_ties else []
@@ -152,7 +153,7 @@ def _with_strengths(whole: Network, options: Options) -> Network:
 
 
 def _assemble(
-    design: Design, schema: pa.Schema, width: int, has_own: bool, group: tuple[int, list[Message | Group]]
+    design: Design, schema: pa.Schema, width: int, has_own: bool, group: tuple[int, list[Message]]
 ) -> tuple[list[Block], GraphFacts]:
     """The block, unless no unit's id hashed to it, and its counts."""
     index, messages = group

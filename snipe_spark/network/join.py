@@ -1,19 +1,22 @@
 """Gives each edge its source, and sends it on to the block of its dst.
 
-Edges travel in tables of many rows, first to the block of their src, which knows that id's source.
+Edges travel in tables of many rows, first to the block of their src, which knows that id's source. Where
+it is less to move, every block gets all the sources instead, and the edges go straight to their dst.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snipe_spark.designs.base import LAUNCH, Design
+from snipe_spark.designs.base import LAUNCH, Design, with_columns
 from snipe_spark.engines.base import Dataset, Engine, Group
 from snipe_spark.engines.partitioning import positions_among, split_by_value, spread
 from snipe_spark.network.blocks import GraphFacts, codes
@@ -37,9 +40,10 @@ class Index(NamedTuple):
     """Some randomised rows: their id, the code of their `source`, and what its edges carry."""
 
     rows: pa.Table
+    home: int  # the block of those ids
 
 
-Message: TypeAlias = "pa.Table | Index | GraphFacts"  # a plain table holds edges
+Message: TypeAlias = "pa.Table | Index | GraphFacts | Group"  # a plain table holds edges, and a group units
 
 
 def edge_schema(people: Population, carry: Sequence[str]) -> pa.Schema:
@@ -56,11 +60,19 @@ def joined(
     schema: pa.Schema,
     *,
     loops: bool,
-) -> Dataset[tuple[int, Message]]:
-    """Edges of the `schema` by block, each block's self-loops as an `Index`, and counts."""
-    join = _Join(people.design, people.count, schema, loops)
-    by_src = engine.shuffle([edges.flat_map(join.by_src), people.members.flat_map(join.index)], people.count)
-    return by_src.flat_map(join.by_dst)
+) -> Dataset[tuple[int, list[Message]]]:
+    """For each block: its units, edges of the `schema`, its self-loops as an `Index`, and counts."""
+    load = people.load
+    shuffle = partial(engine.shuffle, keys=people.count)
+    direct = (
+        people.key == pa.int64() and people.count * load.rows <= load.edges and engine.can_share(load.rows)
+    )
+    join = _Join(people.design, people.count, schema, loops, direct)
+    given = [edges.flat_map(join.sent), people.members.flat_map(join.index)]
+    units = people.units.map(lambda group: (group.block, group))
+    if direct:
+        return shuffle([*given, units]).map(lambda group: (group[0], list(join.with_sources(*group))))
+    return shuffle([shuffle(given).flat_map(join.by_dst), units])
 
 
 @dataclass(frozen=True)
@@ -69,6 +81,7 @@ class _Join:
     count: int
     schema: pa.Schema
     loops: bool
+    direct: bool
 
     def index(self, group: Group) -> Iterator[tuple[int, Message]]:
         sources, of_row = self.design.sources(group.rows)
@@ -83,9 +96,12 @@ class _Join:
                 index[name] = (sources["id"].cast(pa.string()) if name == "label" else sources[name]).take(
                     of_row
                 )
-        return ((block, Index(rows)) for block, rows in split_by_value("id", self.count, pa.table(index)))
+        for home, rows in split_by_value("id", self.count, pa.table(index)):
+            yield from (
+                (block, Index(rows, home)) for block in (range(self.count) if self.direct else [home])
+            )
 
-    def by_src(self, edges: pa.Table) -> Iterator[tuple[int, Message]]:
+    def sent(self, edges: pa.Table) -> Iterator[tuple[int, Message]]:
         src = edges["src"]
         dst = edges["dst"]
         whole = edges.drop_null() if src.null_count or dst.null_count else edges
@@ -94,30 +110,51 @@ class _Join:
             0,
             GraphFacts(len(edges), ascending, unmatched=len(edges) - len(whole), unknown_src=src.null_count),
         )
-        yield from split_by_value("src", self.count, whole)
+        parts = split_by_value("dst" if self.direct else "src", self.count, whole)
+        yield from ((block, _narrowed(rows) if self.count > 1 else rows) for block, rows in parts)
 
     def by_dst(self, group: tuple[int, list[Message]]) -> Iterator[tuple[int, Message]]:
-        block, messages = group
-        yield from ((block, facts) for facts in messages if isinstance(facts, GraphFacts))
-        known = [message.rows for message in messages if isinstance(message, Index)]
+        for message in self.with_sources(*group):
+            if isinstance(message, pa.Table):
+                yield from split_by_value("dst", self.count, message)
+            else:
+                yield group[0], message
+
+    def with_sources(self, block: int, messages: list[Message]) -> Iterator[Message]:
+        yield from (message for message in messages if isinstance(message, GraphFacts | Group))
+        known = [message for message in messages if isinstance(message, Index)]
         given = [message for message in messages if isinstance(message, pa.Table)]
-        if self.loops:
-            yield from ((block, Index(rows.rename_columns(self.schema.names))) for rows in known)
+        messages.clear()  # so that the edges are not held twice
+        for rows, home in known if self.loops else ():
+            if home == block:
+                yield Index(rows.rename_columns(self.schema.names), home)
         if not (known and given):
-            yield block, _unknown_sources(sum(map(len, given)))
+            yield _unknown_sources(sum(map(len, given)))
             return
-        index = pa.concat_tables(known).combine_chunks()
-        edges = pa.concat_tables(given)
+        index = pa.concat_tables(each.rows for each in known).combine_chunks()
+        edges = pa.concat_tables(_with_ends(index["id"].type, rows) for rows in given)
+        del given
         row = positions_among(edges["src"], index["id"])
         edges = edges.drop_columns("src")
         if row.null_count:
-            yield block, _unknown_sources(row.null_count)
+            yield _unknown_sources(row.null_count)
             edges = edges.filter(pc.is_valid(row))
             row = row.drop_null()
         columns = [
             edges[name] if name in edges.column_names else index[name].take(row) for name in self.schema.names
         ]
-        yield from split_by_value("dst", self.count, pa.table(columns, schema=self.schema))
+        yield pa.table(columns, schema=self.schema)
+
+
+def _narrowed(edges: pa.Table) -> pa.Table:
+    """Small ids travel in half the bytes."""
+    with suppress(pa.ArrowInvalid):
+        return _with_ends(pa.int32(), edges) if edges["src"].type == pa.int64() else edges
+    return edges
+
+
+def _with_ends(kind: pa.DataType, edges: pa.Table) -> pa.Table:
+    return with_columns(edges, {end: edges[end].cast(kind) for end in ("src", "dst")})
 
 
 def _unknown_sources(edges: int) -> GraphFacts:

@@ -8,9 +8,8 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from snipe_spark.core.arrays import Array, adjacency, in_order
+from snipe_spark.core.arrays import Array, column_sums, in_order
 from snipe_spark.network.samples import Sample
 from snipe_spark.network.tiles import Tile
 from snipe_spark.stats.weights import Moment
@@ -29,7 +28,6 @@ class WantedSums(NamedTuple):
 
 def summed_moments(
     tile: Tile,
-    column: Array,
     width: int,
     sample: Sample,
     wanted: Mapping[Hashable, WantedSums],
@@ -52,22 +50,16 @@ def summed_moments(
             walks[part, multiplier, None if narrow else (name, moment)].append((name, moment, columns))
 
     def walked(walk: _Walk) -> list[tuple[tuple[Hashable, Moment], Array]]:
-        blocks = [tile.times(columns, moment) for _, moment, columns in walks[walk]]
-        cuts = np.cumsum([each.shape[1] for each in blocks])[:-1]
-        blocks = blocks if len(blocks) == 1 else [np.hstack(blocks)]
-        parts = np.hsplit(_edges(tile, column, width, *walk[:2]).T @ blocks[0], cuts)
+        widths = [columns.shape[1] for _, _, columns in walks[walk]]
+        values = (_multiplied(tile, moment, columns) for _, moment, columns in walks[walk])
+        part, multiplier, _ = walk
+        sums = column_sums(tile.edges(width, part, multiplier), values, sum(widths))
+        parts = np.hsplit(sums, np.cumsum(widths)[:-1])
         return [((name, moment), each) for (name, moment, _), each in zip(walks[walk], parts, strict=True)]
 
-    return chain.from_iterable(in_order(walked, walks, threads if len(column) > _THREADED_EDGES else 1))
+    return chain.from_iterable(in_order(walked, walks, threads if len(tile.column) > _THREADED_EDGES else 1))
 
 
-def _edges(tile: Tile, column: Array, width: int, part: str, multiplier: str | None) -> csr_array:
-    values = None if multiplier is None else tile.multipliers[multiplier].astype(float, copy=False)
-    if part == "own":
-        own = np.flatnonzero(tile.is_own)
-        return adjacency(
-            np.searchsorted(own, tile.indptr), column[own], width, None if values is None else values[own]
-        )
-    if part == "others":
-        values = np.multiply(1.0 if values is None else values, ~tile.is_own)
-    return adjacency(tile.indptr, column, width, values)
+def _multiplied(tile: Tile, moment: Moment, columns: Array) -> Array:
+    """By the moment's per-unit values."""
+    return columns if moment.by is None else columns * np.reshape(tile.per_unit.each(moment.by), (-1, 1))

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 
-from snipe_spark.core.arrays import Array, adjacency
+from snipe_spark.core.arrays import Array, add_to_rows, adjacency
 from snipe_spark.engines.base import Dataset, Group
 from snipe_spark.network.blocks import Block, Network
+from snipe_spark.network.compact import Compact
 from snipe_spark.network.scatter import scatter
 from snipe_spark.stats.neighbourhoods import EDGES, EdgeSubset
 
@@ -22,6 +24,18 @@ class Addend(NamedTuple):
 
     rows: Array
     values: Array
+
+
+class Request(NamedTuple):
+    """For the values of some sources of one block."""
+
+    block: int  # that asks
+    rows: Array
+
+
+class Reply(NamedTuple):
+    home: int
+    values: Compact | Array  # as they are, where there is one block
 
 
 OnSources = tuple[int, Addend]  # with that block
@@ -42,6 +56,10 @@ class Links(NamedTuple):
     def matrix(self) -> csr_array:
         return adjacency(self.indptr, self.column, sum(len(rows) for _, rows in self.homes), self.multiplier)
 
+    @property
+    def requests(self) -> list[tuple[int, Request]]:
+        return [(home, Request(self.block, rows)) for home, rows in self.homes]
+
 
 OnUnits = tuple[Links, Array]  # a row for each of a block's units
 
@@ -59,22 +77,16 @@ class Operator:
         self.moments = partial(scatter, network)
 
     @cached_property
-    def _links(self) -> Dataset[tuple[int, object]]:
+    def _links(self) -> Dataset[tuple[int, Links]]:
         return self._network.blocks.map(self._links_of).map(lambda links: (links.block, links)).pin()
-
-    @cached_property
-    def _requests(self) -> Dataset[tuple[int, object]]:
-        return self._links.flat_map(
-            lambda item: ((home, (item[0], rows)) for home, rows in cast(Links, item[1]).homes)
-        )
 
     def on_units(self, values: Callable[[Block], Array]) -> Dataset[OnUnits]:
         links_of = self._links_of
         return self._network.blocks.map(lambda block: (links_of(block), values(block)))
 
-    def to_sources(self, values: Dataset[OnUnits], *, own: bool = False) -> Dataset[OnSources]:
-        """Aᵀx: for each source, the sum over the units that it reaches, or its `own` unit's value."""
-        return values.flat_map(partial(_sent_home, own))
+    def to_sources(self, values: Dataset[OnUnits]) -> Dataset[OnSources]:
+        """Aᵀx: for each source, the sum over the units that it reaches."""
+        return values.flat_map(partial(sent_home, False))
 
     def summed(self, values: Dataset[OnSources], width: int) -> Dataset[tuple[Group, Array]]:
         """Each block's sources, with a row of so many values for each."""
@@ -83,24 +95,17 @@ class Operator:
 
     def at_own_units(self, values: Dataset[OnSources]) -> Dataset[OnUnits]:
         """Each unit takes the value of the source that it is."""
-        return self.gathered(values).map(lambda item: (item[0], item[1][item[0].own]))
-
-    def gathered(self, values: Dataset[OnSources]) -> Dataset[tuple[Links, Array]]:
-        """For each block, the values of the sources that reach it: a row for each column of its links."""
-        replies = self._stream([self._requests, values]).flat_map(
-            partial(_replies, self._network.people.facts.most_in_a_block)
-        )
-        return self._shuffle([self._links, replies]).map(_in_column_order)
-
-    def to_units(self, values: Dataset[OnSources]) -> Dataset[OnUnits]:
-        """A x: for each unit, the sum over its sources."""
-        return self.gathered(values).map(lambda item: (item[0], item[0].matrix @ item[1]))
+        people = self._network.people
+        answer = partial(replies, people.facts.most_in_a_block, people.count)
+        requests = self._links.flat_map(lambda item: item[1].requests)
+        answered = self._stream([requests, values]).flat_map(lambda group: answer(*group))
+        return self._shuffle([self._links, answered]).map(_own_values)
 
     def attached(
         self,
         name: str,
-        *values: Dataset[tuple[int, Array]],
-        combine: Callable[[list[Array]], Array] = np.hstack,
+        *values: Dataset[tuple[int, Any]],
+        combine: Callable[[list[Any]], Array] = np.hstack,
     ) -> Network:
         """The network, with these values of each block's units among what it has `derived`."""
         blocks = self._network.blocks.map(lambda block: (block.index, block))
@@ -120,9 +125,11 @@ def _links(subset: EdgeSubset, entries: Entries | None, count: int, width: int, 
     homes = [(0, np.arange(width, dtype=block.source.dtype))]
     if count > 1:
         most = width // count
-        places, column = np.unique(column % count * most + column // count, return_inverse=True)
-        found, starts = np.unique(places // most, return_index=True)
-        homes = list(zip(found.tolist(), np.split(places % most, starts[1:]), strict=True))
+        row, home = np.divmod(column, count)
+        places, column = _distinct(home * most + row, width)
+        starts = np.flatnonzero(np.diff(places // most, prepend=-1))
+        found = (places[starts] // most).tolist() or [block.index]  # with no edge, it asks itself for no rows
+        homes = list(zip(found, np.split(places % most, starts[1:]), strict=True))
     multiplier = entries(block) if entries else ties.multipliers.get(subset.multiplier)
     column = column.astype(block.source.dtype, copy=False)
     if subset.part != "all":
@@ -131,14 +138,25 @@ def _links(subset: EdgeSubset, entries: Entries | None, count: int, width: int, 
     return Links(block.index, ties.indptr, column, multiplier, own, homes)
 
 
-def _sent_home(own: bool, item: OnUnits) -> Iterator[OnSources]:
+def _distinct(codes: Array, width: int) -> tuple[Array, Array]:
+    """Those that occur, in rising order, and where each code stands among them."""
+    if width > 4 * len(codes):
+        place, found = pd.factorize(codes, sort=True)
+        return found, place
+    occurs = np.zeros(width, dtype=bool)
+    occurs[codes] = True
+    return np.flatnonzero(occurs).astype(codes.dtype), (np.cumsum(occurs, dtype=codes.dtype) - 1).take(codes)
+
+
+def sent_home(own: bool, item: OnUnits) -> Iterator[OnSources]:
+    """For each source, its `own` unit's value, or else the sum over the units that it reaches."""
     links, values = item
     sizes = np.cumsum([0, *(len(rows) for _, rows in links.homes)])
     if own:
         assert links.own is not None
         order = np.argsort(links.own)
         columns = links.own[order]
-        values = values[order]
+        values = values.take(order, axis=0)
     else:
         columns = np.arange(sizes[-1])
         values = links.matrix.T @ values
@@ -148,37 +166,46 @@ def _sent_home(own: bool, item: OnUnits) -> Iterator[OnSources]:
         yield home, Addend(rows[columns[part] - sizes[k]], values[part])
 
 
-def _added(total: Array, addends: Iterable[object]) -> Array:
-    for rows, values in cast("Iterable[Addend]", addends):
-        total[rows] += values
-    return total
-
-
 def _with_sources(width: int, group: tuple[int, Iterator[object]]) -> tuple[Group, Array]:
     sources = cast(Group, next(group[1]))
-    return sources, _added(np.zeros((len(sources.rows), width)), group[1])
+    total = np.zeros((len(sources.rows), width))
+    for addend in cast("Iterator[Addend]", group[1]):
+        add_to_rows(total, *addend)
+    return sources, total
 
 
-def _replies(sources: int, group: tuple[int, Iterator[object]]) -> Iterator[tuple[int, object]]:
-    home, messages = group
-    requests = list[tuple[int, Array]]()
-    for first in messages:
-        if isinstance(first, Addend):
-            total = np.zeros((sources, *first.values.shape[1:]), first.values.dtype)
-            total[first.rows] = first.values
-            _added(total, messages)
-            yield from ((block, (home, total.take(rows, axis=0))) for block, rows in requests)
-        else:
-            requests.append(cast("tuple[int, Array]", first))
+def replies(sources: int, count: int, home: int, messages: Iterable[object]) -> Iterator[tuple[int, Reply]]:
+    """One of so many blocks sums the addends of its sources, and answers the requests for them."""
+    requests = list[Request]()
+    total = None
+    for message in messages:
+        if isinstance(message, Request):
+            requests.append(message)
+        elif isinstance(message, Addend):
+            if total is None:
+                total = np.zeros((sources, message.values.shape[1]), message.values.dtype)
+            add_to_rows(total, *message)
+    if total is None or not requests:
+        return
+    if count == 1:
+        yield home, Reply(home, total)
+        return
+    compact = Compact.of(total, min(len(request.rows) for request in requests))
+    yield from ((block, Reply(home, compact.take(rows))) for block, rows in requests)
 
 
-def _in_column_order(group: tuple[int, list[object]]) -> tuple[Links, Array]:
+def in_column_order(links: Links, messages: Iterable[object]) -> Array:
+    """The values in the replies to a block: a row for each column of its links."""
+    by_home = {each.home: each.values for each in messages if isinstance(each, Reply)}
+    parts: list[Any] = [by_home[home] for home, _ in links.homes]
+    return Compact.joined(parts) if isinstance(parts[0], Compact) else np.asarray(parts[0])
+
+
+def _own_values(group: tuple[int, Sequence[object]]) -> OnUnits:
     links = cast(Links, group[1][0])
-    replies = dict(cast("list[tuple[int, Array]]", group[1][1:]))
-    return links, np.concatenate([replies[home] for home, _ in links.homes])
+    return links, in_column_order(links, group[1])[links.own]
 
 
-def _attached(name: str, combine: Callable[[list[Array]], Array], group: tuple[int, list[object]]) -> Block:
+def _attached(name: str, combine: Callable[[list[Any]], Array], group: tuple[int, list[object]]) -> Block:
     block = cast(Block, group[1][0])
-    values = cast("list[Array]", group[1][1:])
-    return replace(block, derived={**block.derived, name: combine(values)})
+    return replace(block, derived={**block.derived, name: combine(group[1][1:])})

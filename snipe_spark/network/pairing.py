@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,9 @@ from snipe_spark.stats.pairs import PairSums, Side, pair_sums
 from snipe_spark.stats.products import log_probability
 
 OverlapFinder = Callable[..., Iterable[Overlap]]
-_BYTES_AN_EDGE = 60  # in a task, with its search
+_BYTES_AN_EDGE = 40  # in a task, with its search
+_COPIES = 3  # of what an edge carries
+_BYTES_A_SOURCE = 130
 _BYTES_A_TERM = 24
 
 
@@ -42,7 +43,7 @@ class _Copy(NamedTuple):
 
 
 def copying_cost(network: Network, terms: int) -> int:
-    """Every block is sent to every other. This is that work, in pairs, with so many terms for each unit."""
+    """The work, in pairs, of sending every block to every other, with so many terms for each unit."""
     return (network.people.count - 1) * (2 * network.facts.edges + terms * network.facts.units)
 
 
@@ -60,13 +61,20 @@ def sum_pairs(
 
 
 def _bands(network: Network, terms: int) -> int:
-    """Two blocks share a band where a task has room for four, which halves the copying."""
+    """Each is copied to every other, so they are as few as fit a task in twos and keep the cores busy."""
     blocks = network.people.count
     facts = network.facts
-    block_bytes = (_BYTES_AN_EDGE * facts.edges + _BYTES_A_TERM * terms * facts.units) / blocks
-    is_even = facts.max_degree < facts.edges / blocks / 10
-    has_room = 4 * block_bytes < network.engine.budget.room
-    return (blocks + 1) // 2 if blocks > 4 and is_even and has_room else blocks
+    carried = sum(kind.bit_width // 8 for kind in network.design.carried.values())
+    an_edge = _BYTES_AN_EDGE + _COPIES * carried
+
+    def fits(bands: int) -> bool:
+        share = min(1, 2 * math.ceil(blocks / bands) / blocks)
+        edges = min(share * facts.edges + 2 * facts.max_degree, facts.edges)  # a hub makes its block larger
+        sources = min(edges, network.people.width)
+        held = an_edge * edges + _BYTES_A_SOURCE * sources + _BYTES_A_TERM * terms * share * facts.units
+        return held < network.engine.budget.room
+
+    return next(filter(fits, range(math.ceil(math.sqrt(2 * network.engine.cores)), blocks)), blocks)
 
 
 def _tile(a: int, b: int) -> int:
@@ -126,25 +134,18 @@ def _sum_tile(
         bands = [_Band.of(each, sample) for each in by_band]
         columns, sources = _renumbered([band.source for band in bands], width)
         sides = []
-        log_pi = np.zeros(sources)
+        treated = np.zeros(sources, dtype=bool)
+        p = np.zeros(sources)
         for band, column in zip(bands, columns, strict=True):
             sides.append(Side(adjacency(band.indptr, column, sources), band.centred, band.raw))
             if band.edge is not None:
                 draws = design.draws(band.edge)
-                log_pi[column] = log_probability(draws.treated[0], draws.p[0])
-        found = _meanwhile(partial(find, *(side.adjacency for side in sides), threads=threads), threads)
-        sums[sample] = pair_sums(sides[0], sides[1] if len(sides) > 1 else None, log_pi, found)
+                treated[column] = draws.treated[0]
+                p[column if np.ndim(draws.p[0]) else slice(None)] = draws.p[0]
+        log_pi = log_probability(treated, p)
+        search = partial(find, *(side.adjacency for side in sides), threads=threads)
+        sums[sample] = pair_sums(sides[0], sides[1] if len(sides) > 1 else None, log_pi, search, threads)
     return sums
-
-
-def _meanwhile(search: Callable[[], Iterable[Overlap]], threads: int) -> Iterable[Overlap]:
-    """With a spare thread, the search is set up while the sums by source are formed."""
-    if threads == 1:
-        return search()
-    pool = ThreadPoolExecutor(1)
-    ready = pool.submit(search)
-    pool.shutdown(wait=False)
-    return chain.from_iterable(map(Future.result, [ready]))
 
 
 def _renumbered(sources: list[Array], width: int) -> tuple[list[Array], int]:

@@ -2,65 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from snipe_spark.core.arrays import Array, adjacency
-from snipe_spark.engines.base import Dataset
-from snipe_spark.engines.partitioning import positions_by_block
-from snipe_spark.network.blocks import Block, Network
+from snipe_spark.core.arrays import Array
 from snipe_spark.network.tiles import Tile
 from snipe_spark.stats.neighbourhoods import EdgeSubset
 
 SHRINKAGE = 2  # λ: a pool's mean is taken as if it had this many more members, at zero
 _RUN_EDGES = 1 << 16
 Predicted = Mapping[int, tuple[int, int]]  # by column: the grouping and the residual that predict it
-
-
-def group_totals(
-    network: Network, read: Callable[[Block], tuple[Array, Array]]
-) -> Dataset[tuple[int, Array]]:
-    """From each unit's groups and values: their totals over those groups, as units × groups × values."""
-    shuffle = partial(network.engine.shuffle, keys=network.people.count)
-    count = network.people.count
-    local = network.blocks.map(lambda block: (block.index, _summed(*read(block)))).pin()
-    totals = shuffle([local.flat_map(partial(_sent, count))]).flat_map(_returned)
-    return shuffle([local.map(lambda item: (item[0], (item[1][0], item[1][2]))), totals]).map(_spread)
-
-
-def _summed(groups: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Each row's place among the distinct groups, their codes, and their sums."""
-    place, codes = pd.factorize(groups.ravel())
-    members = adjacency(np.arange(len(groups) + 1) * groups.shape[1], place, len(codes))
-    return place.reshape(groups.shape), codes, members.T @ values
-
-
-def _sent(count: int, item: tuple[int, tuple[Array, Array, Array]]) -> Iterator[tuple[int, object]]:
-    block, (_, codes, sums) = item
-    return (
-        (home, (block, rows, codes[rows], sums[rows]))
-        for home, rows in positions_by_block(codes % count, count)
-    )
-
-
-def _returned(group: tuple[int, list[object]]) -> Iterator[tuple[int, object]]:
-    blocks, rows, codes, sums = zip(*cast("list[tuple[int, Array, Array, Array]]", group[1]), strict=True)
-    place, _, totals = _summed(np.concatenate(codes)[:, None], np.concatenate(sums))
-    parts = np.split(totals[place[:, 0]], np.cumsum(list(map(len, rows)))[:-1])
-    return zip(blocks, zip(rows, parts, strict=True), strict=True)
-
-
-def _spread(group: tuple[int, list[object]]) -> tuple[int, Array]:
-    (place, totals), *replies = cast("list[tuple[Array, Array]]", group[1])
-    totals = totals.copy()
-    for rows, sums in replies:
-        totals[rows] = sums
-    return group[0], totals[place]
 
 
 def pools_of(groups: Array, residuals: Array, totals: Array) -> Array:
@@ -81,32 +35,35 @@ class LeftOut:
         self._tile = tile
         self._dependent = dependent
         self._sources = sources
-        group = pd.factorize(pools["group"][:, grouping])[0].astype(np.int32)
-        self._order = order = np.argsort(group, kind="stable")
-        self._group = group[order]
-        self._bits = len(order).bit_length()
-        rank = np.empty_like(order)
+        self._bits = len(pools).bit_length()
+        # Each unit's row rides below its group, as a plain sort is several times faster than `argsort`.
+        ranked = pd.factorize(pools["group"][:, grouping])[0].astype(np.int64) << self._bits
+        ranked |= np.arange(len(pools))
+        ranked.sort()
+        self._order = order = ranked & (1 << self._bits) - 1
+        self._group = (ranked >> self._bits).astype(np.int32)
+        rank = np.empty(len(order), np.int32)
         rank[order] = np.arange(len(order))
         # Sorted by source, and then by the unit's place among the groups.
-        key = np.left_shift(tile.column, self._bits, dtype=np.int64) | np.repeat(rank, tile.degree)
+        key = np.left_shift(tile.column, self._bits, dtype=np.int64)
+        key |= np.repeat(rank, tile.degree)
         self._edge = np.argsort(key) if tile.multipliers else None
         self._own_keys = key[tile.is_own]
         key.sort()
         self._key = key
         self._starts = np.searchsorted(key, np.arange(sources + 1) << self._bits)
         firsts = order[np.flatnonzero(np.diff(self._group, prepend=-1))]
-        self._own = pools["own"][order]
-        self._total = pools["total"][firsts, int(by_segment), grouping]
+        # A sum and a count travel as one complex number, which halves the lookups.
+        self._own = pools["own"].view(complex)[..., 0][order]
+        self._total = pools["total"].view(complex)[firsts, int(by_segment), grouping, :, 0]
 
     def predictions(self, residual: int, scale: Array, subsets: Sequence[EdgeSubset]) -> Array:
         """For each subset and source: Σ over its edges of `scale` × the mean residual left in the group."""
-        # A sum and a count travel as one complex number, which halves the lookups.
-        own, total = (
-            np.ascontiguousarray(x[:, residual]).view(complex).ravel() for x in (self._own, self._total)
-        )
+        own = np.ascontiguousarray(self._own[:, residual])
+        total = np.ascontiguousarray(self._total[:, residual])
         found = np.zeros((len(subsets), self._sources))
         is_own = None
-        scale = scale[self._order]
+        scale = scale.take(self._order)
         if any(subset.part != "all" for subset in subsets):
             is_own = np.zeros(len(self._key), dtype=bool)
             is_own[np.searchsorted(self._key, np.sort(self._own_keys))] = True

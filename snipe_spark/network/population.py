@@ -147,7 +147,8 @@ def load_population(
     design = design_of(options, stages)
     outside = checked[-1].rows - checked[-1].randomised
     edges *= 1 if options.hops == 1 else max(1, min(edges // checked[0].rows, 1000))
-    load = Load(edges, max(found.rows for found in checked), design, exposures)
+    is_plain = treated and bool(edges) and not exposures and _has_plain_edges(key, design, options)
+    load = Load(edges, max(found.rows for found in checked), design, exposures, is_plain)
     count = load.blocks(engine, options, max(columns, sum(kind is not None for kind in units.kinds)))
     grouped = [
         engine.group_rows(table.rows.map(partial(spec.parse, key, stages, found.dates)), "id", count).pin()
@@ -205,6 +206,12 @@ def load_population(
         survey,
         partial(_all_positive, units, options.outcome[0]),
     )
+
+
+def _has_plain_edges(key: pa.DataType, design: Design, options: Options) -> bool:
+    reshaped = options.weight or options.prunes or options.hops > 1
+    one_coin = set(design.carried) == {"z", "p"} and not (isinstance(options.p, str) or design.sampled)
+    return key == pa.int64() and one_coin and not reshaped
 
 
 def _same_ids(units: Dataset[Group], sources: Dataset[Group], *rows: int) -> bool:

@@ -5,9 +5,8 @@ A unit's columns go once to each block that holds one of its sources, with just 
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -17,12 +16,11 @@ import pyarrow as pa
 from snipe_spark.core.arrays import Array, in_order
 from snipe_spark.designs.base import Design
 from snipe_spark.engines.base import Dataset, Group
-from snipe_spark.engines.partitioning import positions_by_block
 from snipe_spark.network.blocks import Block, Network
 from snipe_spark.network.moments import WantedSums, summed_moments
 from snipe_spark.network.pools import LeftOut, Predicted
 from snipe_spark.network.samples import Sample, UnitValues
-from snipe_spark.network.tiles import Formed, Tile
+from snipe_spark.network.tiles import Counts, Formed, Parcel, Tile
 from snipe_spark.stats.neighbourhoods import Counted, Neighbourhoods
 from snipe_spark.stats.weights import Moment
 
@@ -40,6 +38,14 @@ class Piece:
 
 
 Requests = Mapping[Sample, Mapping[Hashable, WantedSums]]
+
+
+def sums_of_a_source(requests: Requests) -> int:
+    return sum(
+        len(moments) * (len(sample.columns) if projection is None else projection.shape[1])
+        for sample, wanted in requests.items()
+        for moments, projection in wanted.values()
+    )
 
 
 def scatter(
@@ -63,7 +69,7 @@ def scatter(
         network.design,
         requests,
         size,
-        budget.room if count > 1 else sys.maxsize,
+        budget.room,
         network.engine.threads,
         predicted or {},
     )
@@ -75,29 +81,18 @@ def _tiles(
     moments: set[Moment],
     count: int,
     block: Block,
-) -> Iterator[tuple[int, Tile]]:
+) -> Iterable[tuple[int, Tile | Parcel]]:
     values, hoods = read(block)
     ties = block.ties
-    per_unit: Counted | Formed
-    if isinstance(hoods, Counted):  # counts are smaller than what follows from them
-        per_unit = hoods
+    per_unit: Counts | Formed
+    if isinstance(hoods, Counted):
+        per_unit = Counts.within(hoods)
     else:
         per_unit = Formed({by: np.asarray(by.values(hoods)) for _, by in moments if by and hoods})
     used = {subset.multiplier for subset, _ in moments}
     multipliers = {name: each for name, each in ties.multipliers.items() if name in used}
-    is_own = ties.is_own
-    if count == 1:
-        yield 0, Tile(values, per_unit, block.degree, block.source, is_own, multipliers)
-        return
-    column, home = np.divmod(block.source, count)
-    row = np.repeat(np.arange(len(block.units), dtype=np.int32), block.degree)
-    for target, edges in positions_by_block(home, count):
-        reached = row[edges]
-        starts = np.flatnonzero(np.diff(reached, prepend=-1))
-        rows = reached[starts]
-        degree = np.diff(starts, append=len(edges)).astype(np.int32)
-        chosen = {name: each[edges] for name, each in multipliers.items()}
-        yield target, Tile(values.of(rows), per_unit.of(rows), degree, column[edges], is_own[edges], chosen)
+    whole = Tile(values, per_unit, block.degree, block.source, ties.is_own, multipliers)
+    return [(0, whole)] if count == 1 else whole.dealt(count)
 
 
 class _Sums(NamedTuple):
@@ -119,24 +114,27 @@ class _Receiver:
     def __call__(self, group: tuple[int, Iterator[object]]) -> Iterator[Piece]:
         """Tiles are summed at the end, unless too many arrive, as for a hub or for wide columns."""
         home = next(group[1])
-        tiles = cast("Iterator[Tile]", group[1])
         if not isinstance(home, Group):
             return
         sources = home.rows
         folded = dict[Sample, _Sums]()
         one_sample = len({(each.segment, each.required) for each in self.requests}) == 1
-        may_fold = one_sample or 8 * len(sources) * self._width() < self.room / 2
+        may_fold = one_sample or 8 * len(sources) * sums_of_a_source(self.requests) < self.room / 2
         may_fold &= not self.predicted  # a prediction needs all the units that a source reaches
-        held: list[Tile] = []
+        held: list[Parcel] = []
         size = 0
-        for tile in tiles:
+        whole = None
+        for tile in cast("Iterator[Tile | Parcel]", group[1]):
+            if isinstance(tile, Tile):  # the only one
+                whole = tile
+                continue
             held.append(tile)
             if (size := size + tile.nbytes) > self.room / 12 and may_fold:
                 self._fold(held, len(sources), folded)
                 size = 0
         if folded and held:
             self._fold(held, len(sources), folded)
-        whole = _emptied(held) if held else None
+        whole = _emptied(held) if held else whole
 
         def summed(sample: Sample) -> tuple[Sample, Array, _Sums]:
             return sample, *(
@@ -149,7 +147,7 @@ class _Receiver:
             table = sources.take(kept)
             for part in self.design.batches(table, self.piece_sources) if len(kept) else ():
                 chosen = part if whole else kept[part]
-                moments = {key: np.ascontiguousarray(total[chosen].T) for key, total in sums.items()}
+                moments = {key: _by_column(total[chosen]) for key, total in sums.items()}
                 yield Piece(sample, table.take(np.arange(len(kept))[part]), degree[kept[part]], moments)
             del sums
 
@@ -159,16 +157,13 @@ class _Receiver:
     def _summed(self, whole: Tile, sources: pa.Table, sample: Sample) -> tuple[Array, _Sums]:
         """The sources that are scored. Only they get a row of moments."""
         tile = whole.of(sample.rows(whole.values))
-        kept, sums = self._scored(_Sums(np.bincount(tile.column, minlength=len(sources)), {}), sources)
-        column = tile.column
+        kept, sums = self._scored(_Sums(tile.out_degree(len(sources)), {}), sources)
         if len(kept) < len(sources):
-            place = np.zeros(len(sources), column.dtype)
+            place = np.zeros(len(sources), tile.column.dtype)
             place[kept] = np.arange(len(kept))
-            column = place[column]
+            tile = replace(tile, column=place[tile.column])
         if len(kept):
-            sums.moments.update(
-                summed_moments(tile, column, len(kept), sample, self.requests[sample], self.threads)
-            )
+            sums.moments.update(summed_moments(tile, len(kept), sample, self.requests[sample], self.threads))
             if self.predicted:
                 self._predict(whole, sources, sample, kept, sums.moments)
         return kept, sums
@@ -204,27 +199,24 @@ class _Receiver:
             sums[None, moment][:, list(places)] = 0
         list(in_order(fill, {self.predicted[column][0] for column in places.values()}, self.threads))
 
-    def _width(self) -> int:
-        """How many sums each source has."""
-        return sum(
-            len(moments) * (len(sample.columns) if projection is None else projection.shape[1])
-            for sample, wanted in self.requests.items()
-            for moments, projection in wanted.values()
-        )
-
-    def _fold(self, held: list[Tile], sources: int, folded: dict[Sample, _Sums]) -> None:
+    def _fold(self, held: list[Parcel], sources: int, folded: dict[Sample, _Sums]) -> None:
         whole = _emptied(held)
         for sample, wanted in self.requests.items():
             tile = whole.of(sample.rows(whole.values))
             degree, totals = folded.setdefault(sample, _Sums(np.zeros(sources, dtype=np.int64), {}))
-            degree += np.bincount(tile.column, minlength=sources)
-            for key, sums in summed_moments(tile, tile.column, sources, sample, wanted):
+            degree += tile.out_degree(sources)
+            for key, sums in summed_moments(tile, sources, sample, wanted):
                 if totals.setdefault(key, sums) is not sums:
                     totals[key] += sums
 
 
-def _emptied(held: list[Tile]) -> Tile:
+def _by_column(sums: Array) -> Array:
+    """Turned, with each column's values side by side in memory."""
+    return sums.T if sums.strides[0] == sums.itemsize else np.ascontiguousarray(sums.T)
+
+
+def _emptied(held: list[Parcel]) -> Tile:
     """The tiles may be most of this task's memory, and need not be held twice."""
-    whole = Tile.joined(held)
+    whole = Parcel.opened(held)
     held.clear()
     return whole

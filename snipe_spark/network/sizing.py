@@ -8,12 +8,15 @@ from snipe_spark.designs.base import Design
 from snipe_spark.engines.base import Engine
 from snipe_spark.options.definitions import Options
 
+_LIGHT_WIDTH = 48
+
 
 class Load(NamedTuple):
     edges: int  # about
     rows: int  # of the larger table of people
     design: Design
     exposures: int  # the rows of a log that is attached to the people
+    is_plain: bool = False  # an edge is two whole numbers, and takes one bit from its source
 
     def blocks(self, engine: Engine, options: Options, columns: int) -> int:
         """For an analysis with these options, of so many columns of the units."""
@@ -33,5 +36,7 @@ class Load(NamedTuple):
         # The scatter sums each sample apart. With many, it keeps a row for each edge instead.
         many = options.by or options.missing_outcome == "exclude"
         cells = width * max(self.rows * moments, self.edges / 2 if many else self.edges / 6 * options.reduces)
+        is_light = self.is_plain and width <= _LIGHT_WIDTH and not many
+        count = engine.light_block_count if is_light else engine.block_count
         # A row costs about as much memory as several edges, and an exposure as a fifth of one.
-        return engine.block_count(max(self.edges + self.rows, 4 * self.rows, self.exposures // 5), int(cells))
+        return count(max(self.edges + self.rows, 4 * self.rows, self.exposures // 5), int(cells))

@@ -16,8 +16,8 @@ import pandas as pd
 from snipe_spark.core.arrays import Array, in_order
 from snipe_spark.engines.partitioning import spread
 from snipe_spark.network.blocks import Block, Network
-from snipe_spark.network.operator import Links, OnUnits, Operator
-from snipe_spark.stats.neighbourhoods import EdgeSubset
+from snipe_spark.network.operator import Links
+from snipe_spark.network.rounds import State, after_rounds
 from snipe_spark.stats.rerandomisation import random_words
 
 log = logging.getLogger(__name__)
@@ -47,34 +47,38 @@ class Surroundings(NamedTuple):
 def with_surroundings(network: Network, columns: Callable[[Block], Array]) -> Network:
     """Each round averages over neighbours, and gives each unit the label that is commonest among them."""
     log.info("Finding communities")
-    graph = Operator(network, EdgeSubset("all", "plain"))
     own = network.has_own
-    threads = network.engine.threads
-    state = graph.on_units(partial(_start, columns))
-    kept = []
-    for step in range(_ROUNDS):
-        sent = graph.to_sources(state.map(partial(_sent, own, step)), own=own)
-        state = graph.gathered(sent).map(partial(_averaged, own, step, threads)).pin(afresh=True)
-        kept.append(state.map(lambda item: (item[0].block, item[1])))
-    return graph.attached("surroundings", *kept, combine=partial(_collected, own))
+    rounds = [partial(_round, own, step, network.engine.threads) for step in range(_ROUNDS)]
+    return after_rounds(network, "surroundings", partial(_start, own, columns), rounds)
 
 
-def _start(columns: Callable[[Block], Array], block: Block) -> Array:
+def _start(own: bool, columns: Callable[[Block], Array], block: Block) -> Array:
     words = random_words(spread(block.units["id"]), 0, 3)
     signs = np.unpackbits(words[:, :1].astype(np.uint8), axis=1) * 2.0 - 1
-    return np.column_stack([words[:, 1:] % np.uint64(_HALF), signs, columns(block)]).astype(np.float32)
+    state = np.column_stack([words[:, 1:] % np.uint64(_HALF), signs, columns(block)])
+    return _passed(own, state.astype(np.float32))
 
 
-def _sent(own: bool, step: int, item: OnUnits) -> OnUnits:
+def _passed(own: bool, state: Array) -> Array:
     """A source that is not a unit takes the mean over those that it reaches, and so must count them."""
-    links, state = item
-    state = state[:, : 2 + COORDINATES] if step > 1 else state
-    return links, state if own else np.column_stack([np.ones((len(state), 2)), state[:, 2:]])
+    return state if own else np.column_stack([np.ones((len(state), 2)), state[:, 2:]])
 
 
-def _averaged(own: bool, step: int, threads: int, item: tuple[Links, Array]) -> OnUnits:
-    links, values = item
+def _round(own: bool, step: int, threads: int, links: Links, values: Array, kept: Array) -> State:
+    state = _averaged(own, step, threads, links, values)
+    labels, coordinates, means = np.split(state, [2, 2 + COORDINATES], 1)
+    if step == 0:
+        return State(_passed(own, state), np.hstack([labels, means]))
+    if step < _ROUNDS - 1:
+        return State(_passed(own, np.hstack([labels, coordinates])), np.hstack([kept, means]))
+    if not own:  # no label can pass through a source, so units are grouped by the signs of their coordinates
+        signs = (coordinates > 0) @ (1 << np.arange(COORDINATES))
+        labels[:, 1] = signs % 16
+        kept = np.column_stack([kept[:, 0], signs.astype(np.float32), kept[:, 2:]])
+    return State(state[:, :0], np.hstack([labels, coordinates, kept]))
 
+
+def _averaged(own: bool, step: int, threads: int, links: Links, values: Array) -> Array:
     def means() -> Array:
         each = values[:, 2:].astype(float) if own else values[:, 2:] / np.maximum(values[:, :1], 1)
         sums = links.matrix @ each
@@ -93,9 +97,7 @@ def _averaged(own: bool, step: int, threads: int, item: tuple[Links, Array]) -> 
         )
         return np.column_stack(np.divmod(found, _HALF))
 
-    return links, np.column_stack(list(in_order(lambda work: work(), [labels, means], threads))).astype(
-        np.float32
-    )
+    return np.column_stack(list(in_order(lambda work: work(), [labels, means], threads))).astype(np.float32)
 
 
 def _label(halves: Array) -> Array:
@@ -114,14 +116,3 @@ def _commonest(links: Links, labels: Array) -> Array:
     return np.asarray(
         distinct[np.maximum.reduceat(votes, np.searchsorted(runs, links.indptr[:-1])) & (1 << bits) - 1]
     )
-
-
-def _collected(own: bool, rounds: list[Array]) -> Array:
-    first, second, last = rounds
-    fine = first[:, :2].copy()
-    last = last.copy()
-    if not own:  # no label can pass through a source, so units are grouped by the signs of their coordinates
-        signs = (last[:, 2:] > 0) @ (1 << np.arange(COORDINATES))
-        fine[:, 1] = signs
-        last[:, 1] = signs % 16
-    return np.column_stack([last, fine, first[:, 2 + COORDINATES :], second[:, 2 + COORDINATES :]])

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from snipe_spark.core.arrays import Array, edges_of, take
+from snipe_spark.core.arrays import Array, adjacency, edges_of, kinds, narrowed, row_sums, take
+from snipe_spark.engines.partitioning import positions_by_block
+from snipe_spark.network.compact import Compact
 from snipe_spark.network.samples import UnitValues
-from snipe_spark.stats.neighbourhoods import Counted
-from snipe_spark.stats.weights import Moment, PerUnit
+from snipe_spark.stats.neighbourhoods import EDGES, Counted
+from snipe_spark.stats.weights import PerUnit
 
 
 @dataclass(frozen=True)
@@ -20,14 +24,53 @@ class Formed:
 
     values: Mapping[PerUnit, Array]
 
+    def each(self, by: PerUnit) -> Array:
+        return self.values[by]
+
     def of(self, rows: Array | None) -> Formed:
         return Formed({by: take(each, rows) for by, each in self.values.items()})
+
+    @staticmethod
+    def joined(parts: Sequence[Formed]) -> Formed:
+        return Formed({by: np.hstack([part.values[by] for part in parts]) for by in parts[0].values})
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Counts are smaller than what follows from them, and that is worked out once for each kind of unit."""
+
+    p: float
+    counts: Array  # for each unit: its sources, the treated ones, and if it is one of them its treatment
+
+    @staticmethod
+    def within(hoods: Counted) -> Counts:
+        own = [hoods.own.treated[0]] if hoods.own else []
+        columns = [hoods.degree, hoods.treated(EDGES), *own]
+        return Counts(hoods.p, np.column_stack([narrowed(column) for column in columns]))
+
+    @cached_property
+    def _kinds(self) -> tuple[Array, Counted]:
+        columns = tuple(self.counts.T)
+        kind, first = kinds(np.ravel_multi_index(columns, [int(x.max(initial=0)) + 1 for x in columns]))
+        degree, treated, *own = self.counts[first].T.astype(np.int64)
+        return kind, Counted(treated.astype(float), degree, self.p, own[0].astype(bool) if own else None)
+
+    def each(self, by: PerUnit) -> Array:
+        kind, hoods = self._kinds
+        return np.asarray(take(by.values(hoods), kind))
+
+    def of(self, rows: Array | None) -> Counts:
+        return Counts(self.p, take(self.counts, rows))
+
+    @staticmethod
+    def joined(parts: Sequence[Counts]) -> Counts:
+        return Counts(parts[0].p, np.concatenate([part.counts for part in parts]))
 
 
 @dataclass(frozen=True)
 class Tile:
     values: UnitValues
-    per_unit: Counted | Formed
+    per_unit: Counts | Formed
     degree: Array
     column: Array  # each edge's source, as its row in the block that receives the tile
     is_own: Array
@@ -37,15 +80,27 @@ class Tile:
     def indptr(self) -> Array:
         return np.concatenate([[0], np.cumsum(self.degree)]).astype(self.column.dtype)
 
-    @property
-    def nbytes(self) -> int:
-        """Roughly."""
-        return (
-            self.values.columns.nbytes
-            + self.values.pools.nbytes
-            + 16 * len(self.degree)
-            + 5 * len(self.column)
-        )
+    @cached_property
+    def _ones(self) -> Array:
+        """They take twice the room of the edges, so its matrices share them."""
+        return np.ones(len(self.column))
+
+    def edges(self, sources: int, part: str = "all", multiplier: str | None = None) -> csr_array:
+        """Units × so many sources: all the edges, the units' "own", or the "others"."""
+        indptr = self.indptr
+        column = self.column
+        values = None if multiplier is None else self.multipliers[multiplier]
+        if part != "all":
+            chosen = self.is_own if part == "own" else ~self.is_own
+            own = np.cumsum(np.append(0, row_sums(indptr, self.is_own)), dtype=indptr.dtype)
+            indptr = own if part == "own" else indptr - own
+            column = column[chosen]
+            values = None if values is None else values[chosen]
+        entries = self._ones[: len(column)] if values is None else values.astype(float, copy=False)
+        return adjacency(indptr, column, sources, entries)
+
+    def out_degree(self, sources: int) -> Array:
+        return np.asarray(self.edges(sources).T @ np.ones(len(self.degree)), dtype=np.int64)
 
     def of(self, rows: Array | None) -> Tile:
         if rows is None:
@@ -60,26 +115,73 @@ class Tile:
             {name: each[edges] for name, each in self.multipliers.items()},
         )
 
-    def times(self, columns: Array, moment: Moment) -> Array:
-        if moment.by is None:
-            return columns
-        known = self.per_unit
-        value = known.values[moment.by] if isinstance(known, Formed) else moment.by.values(known)
-        return np.asarray(columns * np.reshape(value, (-1, 1)))
+    def dealt(self, count: int) -> Iterator[tuple[int, Parcel]]:
+        """From a whole block, whose `column` has the sources' codes: the part for each of so many blocks."""
+        columns, observed, segment, pools = self.values
+        taken = min(len(columns), len(self.column) // count)
+        compact_columns = Compact.of(columns, taken)
+        compact_pools = Compact.of(pools.view(float).reshape(len(pools), pools[:1].nbytes // 8), taken)
+        column, home = np.divmod(self.column, count)
+        row = np.repeat(np.arange(len(self.degree), dtype=np.int32), self.degree)
+        for target, edges in positions_by_block(home, count):
+            reached = row[edges]
+            starts = np.flatnonzero(np.diff(reached, prepend=-1))
+            rows = reached[starts]
+            parcel = Parcel(
+                columns=compact_columns.take(rows),
+                pools=compact_pools.take(rows),
+                pool_type=pools.dtype,
+                observed=observed.take(rows, axis=0),
+                segment=segment[rows],
+                per_unit=self.per_unit.of(rows),
+                degree=narrowed(np.diff(starts, append=len(edges))),
+                column=column[edges],
+                own_bits=np.packbits(self.is_own[edges]),
+                multipliers={name: each[edges] for name, each in self.multipliers.items()},
+            )
+            yield target, parcel
+
+
+class Parcel(NamedTuple):
+    """A tile on its way."""
+
+    columns: Compact
+    pools: Compact
+    pool_type: np.dtype[Any]
+    observed: Array
+    segment: Array
+    per_unit: Counts | Formed
+    degree: Array
+    column: Array
+    own_bits: Array
+    multipliers: Mapping[str, Array]
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly, as a tile."""
+        return self.columns.nbytes + self.pools.nbytes + 16 * len(self.degree) + 5 * len(self.column)
 
     @staticmethod
-    def joined(tiles: Sequence[Tile]) -> Tile:
-        if len(tiles) == 1:
-            return tiles[0]
-        counted = [tile.per_unit for tile in tiles if isinstance(tile.per_unit, Counted)]
-        formed = [tile.per_unit.values for tile in tiles if isinstance(tile.per_unit, Formed)]
+    def opened(parcels: Sequence[Parcel]) -> Tile:
+        """As one tile."""
+        first = parcels[0]
+        pools = Compact.joined([each.pools for each in parcels])
+        values = UnitValues(
+            columns=Compact.joined([each.columns for each in parcels]),
+            observed=np.concatenate([each.observed for each in parcels]),
+            segment=np.concatenate([each.segment for each in parcels]),
+            pools=pools.view(first.pool_type).ravel() if first.pool_type.names else pools,
+        )
+        per_unit: list[Any] = [each.per_unit for each in parcels]
+        is_own = [np.unpackbits(each.own_bits, count=len(each.column)) for each in parcels]
         return Tile(
-            UnitValues(*map(np.concatenate, zip(*(tile.values for tile in tiles), strict=True))),
-            Counted.joined(counted)
-            if counted
-            else Formed({by: np.hstack([each[by] for each in formed]) for by in formed[0]}),
-            np.concatenate([tile.degree for tile in tiles]),
-            np.concatenate([tile.column for tile in tiles]),
-            np.concatenate([tile.is_own for tile in tiles]),
-            {name: np.concatenate([t.multipliers[name] for t in tiles]) for name in tiles[0].multipliers},
+            values,
+            first.per_unit.joined(per_unit),
+            np.concatenate([each.degree for each in parcels], dtype=np.int32),
+            np.concatenate([each.column for each in parcels]),
+            np.concatenate(is_own).view(bool),
+            {
+                name: np.concatenate([each.multipliers[name] for each in parcels])
+                for name in first.multipliers
+            },
         )

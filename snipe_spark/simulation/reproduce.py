@@ -81,7 +81,7 @@ def _variances(
     # Most of the paper's estimator does not depend on the outcome, so every β and r shares one call.
     terms = np.hstack([y * batch.weights(beta)[:, None] for beta, y in outcomes.items()])
     sums = [
-        pair_sums(Side(prepared.graph, x[:, :0], x), None, log_probability(z, p), shared).aronow_samii
+        pair_sums(Side(prepared.graph, x[:, :0], x), None, log_probability(z, p), lambda: shared).aronow_samii
         for x, z in zip(np.ascontiguousarray(terms.transpose(0, 2, 1)), batch.z, strict=True)
     ]
     for (beta, y), estimates in zip(

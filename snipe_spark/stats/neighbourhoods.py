@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from snipe_spark.core.arrays import Array, Value, row_sums, take
+from snipe_spark.core.arrays import Array, Value, row_sums
 from snipe_spark.stats.draws import Draws, Factor
 from snipe_spark.stats.products import products_from_counts, products_of_rows
 
@@ -83,20 +83,6 @@ class Counted(Neighbourhoods):
 
     def excess_treated(self, contrast: int) -> Array:
         return self._treated - self.p * self.degree
-
-    def of(self, rows: Array | None) -> Counted:
-        own_z = take(self.own.treated[0], rows) if self.own else None
-        return Counted(take(self._treated, rows), take(self.degree, rows), self.p, own_z)
-
-    @staticmethod
-    def joined(parts: Sequence[Counted]) -> Counted:
-        own = [part.own.treated[0] for part in parts if part.own]
-        return Counted(
-            np.concatenate([part._treated for part in parts]),
-            np.concatenate([part.degree for part in parts]),
-            parts[0].p,
-            np.concatenate(own) if own else None,
-        )
 
 
 class Listed(Neighbourhoods):

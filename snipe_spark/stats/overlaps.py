@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,46 +22,72 @@ class Overlap(NamedTuple):
     shared: csr_array  # one row for each entry of `pairs`: which sources
 
 
+class _Chunk(NamedTuple):
+    """Some left units. Their edges each start a run of paths, to the right units of that edge's source."""
+
+    rows: slice
+    starts: Array
+    paths: Array
+
+
 def overlaps(left: csr_array, right: csr_array | None = None, threads: int = 1) -> Iterator[Overlap]:
     """Overlaps between `left` and `right`, or within `left`, each pair once and no unit with itself."""
-    other = left if right is None else right
-    numbers = np.arange(other.nnz, dtype=other.indptr.dtype)
-    by_source = csr_array((numbers, other.indices, other.indptr), shape=other.shape).tocsc()
-    if right is None:
-        starts = np.empty_like(numbers)
-        starts[by_source.data] = numbers + 1
-    else:
-        starts = by_source.indptr[left.indices]
+    indptr, partners, later = _by_source(left if right is None else right, right is None)
+    width = (left if right is None else right).shape[0]
     degree = np.diff(left.indptr)
-    paths = (by_source.indptr[1:][left.indices] - starts) * np.repeat(degree > 1, degree)
-    cost = np.concatenate([[0], np.cumsum(paths + _ITEM_COST, dtype=np.int64)])[left.indptr]
-    cost += _ITEM_COST * np.arange(len(cost))
 
-    def within(rows: slice) -> Overlap | None:
-        edges = slice(left.indptr[rows.start], left.indptr[rows.stop])
-        width = other.shape[0]
-        pair, edge = _repeated_paths(degree[rows], starts[edges], paths[edges], by_source.indices, width)
+    def chunks(run: slice) -> Iterator[_Chunk]:
+        bounds = left.indptr[run.start : run.stop + 1]
+        edges = slice(bounds[0], bounds[-1])
+        bounds = bounds - bounds[0]
+        sources = left.indices[edges]
+        starts = indptr.take(sources) if later is None else later[edges]
+        paths = (indptr[1:].take(sources) - starts) * np.repeat(degree[run] > 1, degree[run])
+        cost = np.concatenate([[0], np.cumsum(paths + _ITEM_COST, dtype=np.int64)])[bounds]
+        for rows in _chunks(cost + _ITEM_COST * np.arange(len(cost))):
+            some = slice(bounds[rows.start], bounds[rows.stop])
+            yield _Chunk(slice(run.start + rows.start, run.start + rows.stop), starts[some], paths[some])
+
+    def within(chunk: _Chunk) -> Overlap | None:
+        rows = chunk.rows
+        pair, edge = _repeated_paths(degree[rows], chunk.starts, chunk.paths, partners, width)
         if not len(pair):
             return None
         opens = np.flatnonzero(np.diff(pair, prepend=-1))
         bounds = np.append(opens, len(pair))
         height = rows.stop - rows.start
         row, column = np.divmod(pair[opens], width)
-        indptr = np.searchsorted(row, np.arange(height + 1))
+        shared = left.indices[left.indptr[rows.start] + edge]
         return Overlap(
             rows,
-            csr_array((np.diff(bounds).astype(float), column, indptr), (height, width)),
-            csr_array((np.ones(len(pair)), left.indices[edges][edge], bounds), (len(opens), left.shape[1])),
+            csr_array(
+                (np.diff(bounds).astype(float), column, np.searchsorted(row, np.arange(height + 1))),
+                (height, width),
+            ),
+            csr_array((np.ones(len(pair)), shared, bounds), (len(opens), left.shape[1])),
         )
 
-    return filter(None, in_order(within, _chunks(cost), threads))
+    return filter(None, in_order(within, chain.from_iterable(map(chunks, _chunks(left.indptr))), threads))
+
+
+def _by_source(edges: csr_array, ordered: bool) -> tuple[Array, Array, Array | None]:
+    """The indptr and units of each source. If `ordered`, also where the units after each edge's own start."""
+    numbers = np.arange(edges.nnz, dtype=edges.indptr.dtype) if ordered else np.zeros(edges.nnz, np.int8)
+    by_source = csr_array((numbers, edges.indices, edges.indptr), shape=edges.shape).tocsc()
+    later = None
+    if ordered:
+        later = np.empty_like(numbers)
+        numbers += 1
+        later[by_source.data] = numbers
+    return by_source.indptr, by_source.indices, later
 
 
 def _chunks(cost: Array) -> Iterator[slice]:
     """Runs of rows, from the cumulative cost before each row and after the last."""
     first = 0
     while first < len(cost) - 1:
-        last = max(first + 1, int(np.searchsorted(cost, cost[first] + _CHUNK_PATHS, side="right")) - 1)
+        most = min(int(cost[first]) + _CHUNK_PATHS, int(cost[-1]))
+        last = max(first + 1, int(cost.searchsorted(cost.dtype.type(most), side="right")) - 1)
         yield slice(first, last)
         first = last
 
@@ -74,10 +101,9 @@ def _repeated_paths(
     """
     bits = len(paths).bit_length()
     row = np.repeat(np.arange(len(degree), dtype=np.int64), degree)
-    position = np.repeat(starts - (np.cumsum(paths) - paths), paths)
+    position = np.repeat(starts - (np.cumsum(paths, dtype=np.int64) - paths), paths)
     position += np.arange(len(position))
-    key = partners[position].astype(np.int64)
-    key <<= bits
+    key = np.left_shift(partners.take(position), bits, dtype=np.int64)
     key += np.repeat((row * width << bits) + np.arange(len(paths)), paths)
     key.sort()
     pair = key >> bits

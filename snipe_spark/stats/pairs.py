@@ -6,7 +6,7 @@ source it shares, so the pairs that share several, and each unit with itself, ar
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from snipe_spark.core.arrays import Array
-from snipe_spark.core.summary import Summary
+from snipe_spark.core.arrays import Array, column_sums, in_order
+from snipe_spark.core.summary import Summary, merge
 from snipe_spark.stats.overlaps import Overlap
 
 _COLUMNS_AT_ONCE = 6  # each has a sum for every source
@@ -34,32 +34,53 @@ class PairSums(Summary):
     aronow_samii: Array
 
 
-def pair_sums(left: Side, right: Side | None, log_pi: Array, found: Iterable[Overlap]) -> PairSums:
+def pair_sums(
+    left: Side, right: Side | None, log_pi: Array, search: Callable[[], Iterable[Overlap]], threads: int = 1
+) -> PairSums:
     """n² × both variances, over ordered pairs within `left`, or between `left` and `right`."""
     other = left if right is None else right
-    pairs = _by_source(left, right, "centred", np.ones(len(log_pi)))
-    if right is None:
-        pairs -= (np.diff(left.adjacency.indptr) - 1) @ left.centred**2
-    # A hub's 2^degree may overflow. The sum is then not finite, and the caller reports it as too large.
-    with np.errstate(over="ignore", invalid="ignore"):
-        paper = _AronowSamii(left, right, log_pi) if left.raw.shape[1] else None
-        for overlap in found:
+    miss = -np.expm1(log_pi)
+    paper = _AronowSamii(left, right, log_pi, miss) if left.raw.shape[1] else None
+
+    def by_source() -> PairSums:
+        counted, weighted = _by_source(left, right, miss)
+        pairs = counted[: left.centred.shape[1]]
+        if right is None:
+            pairs -= (np.diff(left.adjacency.indptr) - 1) @ left.centred**2
+        return PairSums(pairs, weighted[len(pairs) :] + paper.by_source() if paper else np.zeros(0))
+
+    def corrections() -> PairSums:
+        pairs = np.zeros(left.centred.shape[1])
+        for overlap in search():
             excess = _reweighted(overlap.pairs, overlap.pairs.data - 1)
             pairs -= 2 * (left.centred[overlap.rows] * (excess @ other.centred)).sum(axis=0)
             if paper:
                 paper.correct(overlap)
-        return PairSums(pairs, paper.total() if paper else np.zeros(0))
+        return PairSums(pairs, paper.corrections() if paper else np.zeros(0))
+
+    def summed(part: Callable[[], PairSums]) -> PairSums:
+        # A hub's 2^degree may overflow. The sum is then not finite, and the caller reports it as too large.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return part()
+
+    return merge(*in_order(summed, [by_source, corrections], threads))
 
 
-def _by_source(left: Side, right: Side | None, values: str, weights: Array) -> Array:
-    """For each column: the products of the two sides' sums at each source, weighted and added."""
-    found = np.zeros(getattr(left, values).shape[1])
-    for start in range(0, len(found), _COLUMNS_AT_ONCE):
+def _by_source(left: Side, right: Side | None, weights: Array) -> Array:
+    """By centred and raw column: the sides' sums at each source, multiplied and added, plain and weighted."""
+    sides = [left] if right is None else [left, right]
+    columns = [[x[:, None] for x in (*side.centred.T, *side.raw.T)] for side in sides]
+    found = np.zeros((2, len(columns[0])))
+    for start in range(0, found.shape[1], _COLUMNS_AT_ONCE):
         some = slice(start, start + _COLUMNS_AT_ONCE)
-        sums = [side.adjacency.T @ getattr(side, values)[:, some] for side in (left, right) if side]
+        sums = [
+            column_sums(side.adjacency, each[some], len(each[some]))
+            for side, each in zip(sides, columns, strict=True)
+        ]
         sums[0] *= sums[-1]
-        found[some] = len(sums) * (weights @ sums[0])
-    return found
+        found[0, some] = np.ones(len(weights)) @ sums[0]
+        found[1, some] = weights @ sums[0]
+    return len(sides) * found
 
 
 def _reweighted(matrix: csr_array, data: Array) -> csr_array:
@@ -88,18 +109,25 @@ class _AronowSamii:
     Here reach_i = (Π_{k∈N_i} π_k) Σ_{j~i} 2^|N_j| (1 − 2^−shared), formed from logarithms.
     """
 
-    def __init__(self, left: Side, right: Side | None, log_pi: Array):
+    def __init__(self, left: Side, right: Side | None, log_pi: Array, miss: Array):
+        """`miss` is 1 − π."""
         self.sides = [left] if right is None else [left, right]
         self.log_pi = log_pi
-        self.miss = -np.expm1(log_pi)
+        self.miss = miss
         self.log_own = [side.adjacency @ log_pi for side in self.sides]
         self.log_size = [np.diff(side.adjacency.indptr) * np.log(2) for side in self.sides]
-        self.covariance = _by_source(left, right, "raw", self.miss)
-        self.reach = [self._reach_by_source(side, -1 - side) for side in range(len(self.sides))]
-        if right is None:
-            self.covariance += self._covariance_excess(left.adjacency) @ left.raw**2
-            excess = self._reach_excess(np.diff(left.adjacency.indptr))
-            self.reach[0] += np.exp(self.log_own[0] + self.log_size[0]) * excess
+        # What the overlaps so far add to each.
+        self.covariance = np.zeros(left.raw.shape[1])
+        self.reach = [np.zeros(len(side.raw)) for side in self.sides]
+
+    def by_source(self) -> Array:
+        """The second sum source by source, and what each unit with itself adds to both."""
+        reach = [self._reach_by_source(side, -1 - side) for side in range(len(self.sides))]
+        if len(self.sides) > 1:
+            return self._second_sum(reach)
+        edges, _, raw = self.sides[0]
+        reach[0] += np.exp(self.log_own[0] + self.log_size[0]) * self._reach_excess(np.diff(edges.indptr))
+        return np.asarray(self._covariance_excess(edges, self.log_own[0]) @ raw**2 + self._second_sum(reach))
 
     def _reach_by_source(self, side: int, other: int) -> Array:
         mine = self.sides[side].adjacency
@@ -108,8 +136,8 @@ class _AronowSamii:
             np.exp(self.log_own[side] + _log_product([mine, theirs.T], self.log_size[other])) / 2
         )
 
-    def _covariance_excess(self, shared: csr_array) -> Array:
-        return np.asarray(-np.expm1(shared @ self.log_pi) - shared @ self.miss)
+    def _covariance_excess(self, shared: csr_array, log_shared: Array) -> Array:
+        return np.asarray(-np.expm1(log_shared) - shared @ self.miss)
 
     @staticmethod
     def _reach_excess(shared: Array) -> Array:
@@ -117,7 +145,7 @@ class _AronowSamii:
 
     def correct(self, overlap: Overlap) -> None:
         rows, pairs, shared = overlap
-        excess = _reweighted(pairs, self._covariance_excess(shared))
+        excess = _reweighted(pairs, self._covariance_excess(shared, shared @ self.log_pi))
         self.covariance += 2 * (self.sides[0].raw[rows] * (excess @ self.sides[-1].raw)).sum(axis=0)
         i = np.repeat(np.arange(rows.start, rows.stop), np.diff(pairs.indptr))
         j = pairs.indices
@@ -125,11 +153,11 @@ class _AronowSamii:
         np.add.at(self.reach[0], i, np.exp(self.log_own[0][i] + self.log_size[-1][j]) * share)
         np.add.at(self.reach[-1], j, np.exp(self.log_own[-1][j] + self.log_size[0][i]) * share)
 
-    def total(self) -> Array:
+    def corrections(self) -> Array:
+        return np.asarray(self.covariance + self._second_sum(self.reach))
+
+    def _second_sum(self, reach: Sequence[Array]) -> Array:
+        both = zip(self.sides, reach, strict=True)
         return np.asarray(
-            self.covariance
-            + sum(
-                np.where(side.raw == 0, 0, side.raw**2 * reach[:, None]).sum(axis=0)
-                for side, reach in zip(self.sides, self.reach, strict=True)
-            )
+            sum(np.where(x.raw == 0, 0, x.raw**2 * each[:, None]).sum(axis=0) for x, each in both)
         )

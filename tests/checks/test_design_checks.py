@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from benchmarks.replay import communities
 from benchmarks.worlds import WORLDS, Stage
 from snipe_spark import Experiment, InputError, estimate_tte
+from snipe_spark.inputs import survey
 from snipe_spark.simulation.outcomes import without_loops
 from tests.cases import check_named, random_case, warned
 from tests.designs.worlds import DESIGNS, designed
@@ -173,3 +175,15 @@ def test_tied_amounts_that_treatment_moved_are_not_taken_for_clusters():
     price = np.random.default_rng(0).lognormal(3, 1, 2000).round(1)
     result = estimate_tte(edges, units.assign(paid=price + 0.013 * units["treatment"]), 0.3)
     assert check_named(result, "design-columns").status == "pass"
+
+
+def test_a_long_column_of_fractions_is_sampled_as_if_it_were_grouped_whole(monkeypatch):
+    rng = np.random.default_rng(0)
+    column = pa.chunked_array([pa.array(rng.normal(size=120_000).round(4), mask=rng.random(120_000) < 0.01)])
+    weights = list(rng.random((3, 120_000)))
+    assert survey._among_the_least(column) is not None
+    quick = survey._groups(column, weights)
+    monkeypatch.setattr(survey, "_among_the_least", lambda _: None)
+    whole = survey._groups(column, weights)
+    assert np.array_equal(np.sort(quick.hashes), np.sort(whole.hashes))
+    assert quick.sums[np.argsort(quick.hashes)] == pytest.approx(whole.sums[np.argsort(whole.hashes)])

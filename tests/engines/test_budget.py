@@ -4,6 +4,7 @@ import pytest
 
 from snipe_spark import Experiment, InputError, estimate_tte
 from snipe_spark.engines.budget import Budget
+from snipe_spark.network.pairing import _bands
 from snipe_spark.network.scatter import _Receiver
 from snipe_spark.options.definitions import Options
 from tests.cases import EVERYTHING, assert_same, random_case, rich_case
@@ -58,7 +59,7 @@ def test_tiles_that_are_summed_as_they_arrive(name, use_blocks, monkeypatch):
     expected, folds, fold = estimate_tte(edges, units, **options), [], _Receiver._fold
     use_blocks(5)
     monkeypatch.setattr(BlockedEngine, "budget", Budget(Budget().memory - Budget().room + 40_000))
-    monkeypatch.setattr(_Receiver, "_width", lambda _: 1)
+    monkeypatch.setattr("snipe_spark.network.scatter.sums_of_a_source", lambda _: 1)
     monkeypatch.setattr(_Receiver, "_fold", lambda *given: (folds.append(1), fold(*given)))
     assert_same(estimate_tte(edges, units, **options), expected)
     assert len(folds) > 5
@@ -100,3 +101,19 @@ def test_many_blocks_take_the_linear_path_and_say_so(use_blocks, monkeypatch):
     assert chosen.std_error == pytest.approx(linear.std_error)
     assert any("20 blocks" in warning and "--variance robust" in warning for warning in chosen.warnings)
     assert_same(estimate_tte(edges, units, 0.3, variance="robust", **options), robust)
+
+
+@pytest.mark.parametrize(
+    ("room", "cores", "expected"), [(10**9, 2, 2), (10**9, 8, 4), (10**9, 99, 8), (10, 2, 8)]
+)
+def test_pairs_are_summed_in_as_few_bands_as_fit_and_keep_the_cores_busy(
+    room, cores, expected, use_blocks, monkeypatch
+):
+    tables = random_case(n=200)
+    whole = estimate_tte(*tables, 0.3)
+    use_blocks(8)
+    monkeypatch.setattr(BlockedEngine, "budget", Budget(Budget().memory - Budget().room + room))
+    monkeypatch.setattr(BlockedEngine, "cores", cores)
+    experiment = Experiment(*tables, 0.3)
+    assert _bands(experiment._network, 4) == expected
+    assert_same(experiment.tte(), whole)

@@ -1,5 +1,6 @@
 """Items must survive being cut into rows, however Spark then batches those."""
 
+import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given
@@ -25,6 +26,19 @@ def test_items_come_back_whole_from_any_batches(sizes, rows_in_a_batch, large):
     batches = rows.to_batches(max_chunksize=rows_in_a_batch)
     assert list(unpacked(iter(batches))) == [item for _, item in items]
     assert [(key, item) for key, group in grouped(iter(batches)) for item in group] == items
+
+
+@pytest.mark.parametrize("rows_in_a_batch", [1, 7, 10_000])
+def test_large_arrays_of_any_layout_come_back_whole(rows_in_a_batch, monkeypatch):
+    monkeypatch.setattr(packing, "_BATCH_BYTES", 50_000)
+    matrix = np.arange(60_000.0).reshape(300, 200)
+    arrays = [matrix, matrix.T, matrix[:, ::2], matrix[:0], matrix[0]]
+    table = pa.table({"id": np.arange(20_000), "name": [f"user {k}" for k in range(20_000)]})
+    rows = pa.Table.from_batches(list(packed([(0, arrays), (1, table)]))).combine_chunks()
+    found_arrays, found_table = unpacked(iter(rows.to_batches(max_chunksize=rows_in_a_batch)))
+    assert all(map(np.array_equal, found_arrays, arrays))
+    assert found_arrays[0].flags.writeable
+    assert found_table.equals(table)
 
 
 def test_wide_rows_are_joined_by_their_bytes():

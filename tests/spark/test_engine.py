@@ -5,6 +5,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark import TaskContext
 from pyspark.sql import functions as F
 
 from snipe_spark import Experiment, InputError, decide, estimate_tte
@@ -234,3 +235,53 @@ def test_only_a_plain_read_of_files_is_taken_to_be_steady(spark, tmp_path):
     by_clock = read.where("src < unix_micros(current_timestamp())")
     for changing in (read.sample(0.5), read.limit(5), read.where("rand() < 0.5"), by_clock, by_function):
         assert not is_steady(changing)
+
+
+def test_batches_go_unweighed_only_for_short_rows_and_only_in_our_jobs(spark):
+    limit = "spark.sql.execution.arrow.maxBytesPerBatch"
+    engine = SparkEngine(spark)
+    rows = spark.range(10).selectExpr("id", "cast(id as string) as text")
+
+    def seen(given, **options):
+        name = limit
+        return engine.from_frame(given, **options).total(
+            lambda _: [TaskContext.get().getLocalProperty(name)]
+        )[0]
+
+    assert seen(rows) == str(2**31 - 1)
+    assert spark.sparkContext.getLocalProperty(limit) is None
+    assert seen(rows, any_text=True) is None
+    assert seen(rows.selectExpr("cast(text as binary)")) is None
+    assert seen(rows.mapInArrow(lambda batches: batches, rows.schema)) is None
+    spark.conf.set(limit, "1048576")
+    chosen = seen(rows)
+    spark.conf.unset(limit)
+    assert chosen == "1048576"
+
+
+def test_a_plain_graph_gets_fewer_blocks_unless_cores_would_idle_or_their_size_is_set(session):
+    def blocks(cores, block_edges=None):
+        engine = SparkEngine(session)
+        engine.cores = cores
+        engine._block_edges = block_edges or engine.budget.edges
+        return engine.light_block_count(11_000_000, 0)
+
+    assert blocks(cores=2) == 4
+    assert blocks(cores=64) == SparkEngine(session).block_count(11_000_000) == 6
+    assert blocks(cores=2, block_edges=1_100_000) == 10
+
+
+def test_an_experiment_keeps_only_its_last_sums_and_releases_them(spark):
+    edges, units = random_case(n=300)
+
+    def cached():
+        return spark.sparkContext._jsc.getPersistentRDDs().size()
+
+    before = cached()
+    with Experiment(edges, units, 0.3, engine="spark", checks=False) as experiment:
+        experiment.tte("before")
+        after_one = cached()
+        experiment.tte()
+        assert cached() == after_one
+        assert_same(experiment.relative_lift(), Experiment(edges, units, 0.3, checks=False).relative_lift())
+    assert cached() == before

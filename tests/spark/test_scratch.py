@@ -50,7 +50,9 @@ def test_scratch_gives_the_same_result_and_is_left_as_found(spark, place):
     ):
         held = listed()
         result = experiment.tte()
-        assert listed() == held != ["mine"]
+        assert held != ["mine"]
+        assert set(held) < set(listed())
+        assert len(listed()) == len(held) + 1  # the sums, which are kept for the next call
     spark.conf.unset("spark.sql.files.maxPartitionBytes")
     assert_same(result, estimate_tte(edges, units, 0.3, **QUICK))
     assert listed() == ["mine"]

@@ -134,8 +134,8 @@ class Passes:
         )
         members = people.members.map(lambda group: (group.block, group))
         gathering = Gathering(people.design, measures, series, roles, counts)
-        found = engine.stream([members, sent], people.count).map(gathering.block).pin(afresh=True)
-        gathered = found.total(lambda item: item[1])
+        arrived = engine.stream([members, sent], people.count).map(gathering.block)
+        found, gathered = arrived.pin_with(lambda item: item[1], afresh=True)
         assert gathered
         if again := self.events.again(gathered.facts.events if gathered.facts else None):
             self.events = again

@@ -54,8 +54,7 @@ def summed(
 ) -> tuple[Dataset[pa.Table], Events, EventFacts]:
     """Tables of `id`, the `COUNT` and a column s0, s1, ... for each span. An id may be in several."""
     adder = _Adder(events.reader, key, spans, engine.budget.cells // 2, engine.threads)
-    found = events.table.rows.in_runs(adder.added).pin()
-    facts = found.reduce(lambda item: item[1])
+    found, facts = events.table.rows.in_runs(adder.added).pin_with(lambda item: item[1])
     if again := events.again(facts):
         return summed(engine, again, key, spans)
     assert facts
