@@ -88,6 +88,17 @@ def kinds(*columns: Array) -> tuple[Array, Array]:
     return kind, np.flatnonzero(np.diff(np.maximum.accumulate(kind), prepend=-1))
 
 
+def renumbered(codes: Array) -> tuple[Array, Array]:
+    """Of codes from 0: where each stands among those that occur, and those in rising order."""
+    width = int(codes.max(initial=-1)) + 1
+    if width > 4 * len(codes):  # otherwise a table of all the codes is quicker than a hash
+        place, found = pd.factorize(codes, sort=True)
+        return place.astype(codes.dtype), found
+    occurs = np.zeros(width, dtype=bool)
+    occurs[codes] = True
+    return (np.cumsum(occurs, dtype=codes.dtype) - 1)[codes], np.flatnonzero(occurs).astype(codes.dtype)
+
+
 def narrowed(counts: Array) -> Array:
     """In the least type that holds them, for the way to another task. Arithmetic on that would overflow."""
     return counts.astype(np.min_scalar_type(int(counts.max(initial=0))))

@@ -8,10 +8,9 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csr_array
 
-from snipe_spark.core.arrays import Array, add_to_rows, adjacency
+from snipe_spark.core.arrays import Array, add_to_rows, adjacency, renumbered
 from snipe_spark.engines.base import Dataset, Group
 from snipe_spark.network.blocks import Block, Network
 from snipe_spark.network.compact import Compact
@@ -126,7 +125,7 @@ def _links(subset: EdgeSubset, entries: Entries | None, count: int, width: int, 
     if count > 1:
         most = width // count
         row, home = np.divmod(column, count)
-        places, column = _distinct(home * most + row, width)
+        column, places = renumbered(home * most + row)
         starts = np.flatnonzero(np.diff(places // most, prepend=-1))
         found = (places[starts] // most).tolist() or [block.index]  # with no edge, it asks itself for no rows
         homes = list(zip(found, np.split(places % most, starts[1:]), strict=True))
@@ -136,16 +135,6 @@ def _links(subset: EdgeSubset, entries: Entries | None, count: int, width: int, 
         multiplier = (ties.is_own == (subset.part == "own")) * (True if multiplier is None else multiplier)
     own = None if ties.own_edge is None else column[ties.own_edge]
     return Links(block.index, ties.indptr, column, multiplier, own, homes)
-
-
-def _distinct(codes: Array, width: int) -> tuple[Array, Array]:
-    """Those that occur, in rising order, and where each code stands among them."""
-    if width > 4 * len(codes):
-        place, found = pd.factorize(codes, sort=True)
-        return found, place
-    occurs = np.zeros(width, dtype=bool)
-    occurs[codes] = True
-    return np.flatnonzero(occurs).astype(codes.dtype), (np.cumsum(occurs, dtype=codes.dtype) - 1).take(codes)
 
 
 def sent_home(own: bool, item: OnUnits) -> Iterator[OnSources]:

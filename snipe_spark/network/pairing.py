@@ -8,10 +8,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from snipe_spark.core.arrays import Array, adjacency, edges_of, take
+from snipe_spark.core.arrays import Array, adjacency, edges_of, renumbered, take
 from snipe_spark.designs.base import Design
 from snipe_spark.network.blocks import Block, Network
 from snipe_spark.network.samples import Sample
@@ -132,7 +131,7 @@ def _sum_tile(
     sums = {}
     for sample in set.intersection(*({x for copy in band for x in copy.terms} for band in by_band)):
         bands = [_Band.of(each, sample) for each in by_band]
-        columns, sources = _renumbered([band.source for band in bands], width)
+        columns, sources = _columns([band.source for band in bands], width)
         sides = []
         treated = np.zeros(sources, dtype=bool)
         p = np.zeros(sources)
@@ -148,9 +147,9 @@ def _sum_tile(
     return sums
 
 
-def _renumbered(sources: list[Array], width: int) -> tuple[list[Array], int]:
+def _columns(sources: list[Array], width: int) -> tuple[list[Array], int]:
     """Source codes as column numbers, so that a task's memory follows its own edges and not the graph."""
     if width <= sum(map(len, sources)):
         return sources, width
-    columns, distinct = pd.factorize(np.concatenate(sources))
-    return np.split(columns.astype(sources[0].dtype), [len(sources[0])])[: len(sources)], len(distinct)
+    columns, distinct = renumbered(np.concatenate(sources))
+    return np.split(columns, [len(sources[0])])[: len(sources)], len(distinct)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from snipe_spark.core.arrays import Array, adjacency, edges_of, in_order, row_sums, take
+from snipe_spark.core.arrays import Array, adjacency, edges_of, in_order, renumbered, row_sums, take
 from snipe_spark.engines.base import Dataset
 from snipe_spark.engines.partitioning import is_sampled, positions_by_block
 from snipe_spark.network.blocks import Block, Network
@@ -106,22 +106,24 @@ class Rings(NamedTuple):
     near: csr_array  # followed units × sources
     codes: Array
 
-    def matrix(self, run: slice) -> csr_array:
-        """These rows of F."""
-        both = self.first[run] @ self.onward
-        return both - both.multiply(self.near[run])
-
     def sums(self, values: Array, threads: int) -> Array:
         """Fᵀ × the asked units' values: a row for each of the `codes`."""
         values = values[self.followed]
         paths = np.cumsum(row_sums(self.first.indptr, np.diff(self.onward.indptr)[self.first.indices]))
         cuts = [0, *(np.flatnonzero(np.diff(paths // max(_RUN_PATHS, len(self.codes)))) + 1), len(paths)]
-
         runs = (slice(*ends) for ends in pairwise(cuts) if ends[0] < ends[1])
-        return sum(
-            in_order(lambda run: self.matrix(run).T @ values[run], runs, threads),
-            np.zeros((len(self.codes), values.shape[1])),
-        )
+
+        def summed(run: slice) -> Array:
+            """A source that is in no ring gets the same terms in the same order twice, and so exactly 0."""
+            reached = self.first[run] @ self.onward
+            sums = reached.T @ values[run]
+            sums -= reached.multiply(self.near[run]).T @ values[run]
+            return np.asarray(sums)
+
+        total = np.zeros((len(self.codes), values.shape[1]))
+        for sums in in_order(summed, runs, threads):
+            total += sums
+        return total
 
 
 def rings_of(
@@ -181,7 +183,7 @@ def _sent(
         chosen = chosen[chosen]
     step = steps(block)
     yield block.index, _Asked(block.index, values(block), chosen, block.degree, block.source, step)
-    place, codes = pd.factorize(block.source[step > 0])
+    place, codes = renumbered(block.source[step > 0])
     listed = np.bincount(place, np.repeat(chosen, block.degree)[step > 0]) > 0
     for home, rows in positions_by_block(codes % count, count):
         yield home, _Request(block.index, codes[rows], listed[rows])
@@ -220,7 +222,7 @@ def _rings(group: tuple[int, list[object]]) -> Rings:
         means = first @ np.nan_to_num(middles.outcomes) / (first @ np.isfinite(middles.outcomes))
     rows = np.flatnonzero(asked.followed)
     kept, edges = edges_of(indptr, rows)
-    column, codes = pd.factorize(np.concatenate([middles.source, take(asked.source, edges)]))
+    column, codes = renumbered(np.concatenate([middles.source, take(asked.source, edges)]))
     beyond, near = np.split(column, [len(middles.source)])
     step = (
         np.repeat(1 / np.maximum(middles.degree - 1, 1), middles.degree)

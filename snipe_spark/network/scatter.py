@@ -144,11 +144,11 @@ class _Receiver:
         for sample, kept, (degree, sums) in in_order(
             summed, self.requests if whole or folded else (), self.threads
         ):
-            table = sources.take(kept)
+            table = sources if len(kept) == len(sources) else sources.take(kept)
             for part in self.design.batches(table, self.piece_sources) if len(kept) else ():
                 chosen = part if whole else kept[part]
                 moments = {key: _by_column(total[chosen]) for key, total in sums.items()}
-                yield Piece(sample, table.take(np.arange(len(kept))[part]), degree[kept[part]], moments)
+                yield Piece(sample, sources.take(kept[part]), degree[kept[part]], moments)
             del sums
 
     def _scored(self, sums: _Sums, sources: pa.Table) -> tuple[Array, _Sums]:

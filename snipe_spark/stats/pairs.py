@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -114,11 +114,14 @@ class _AronowSamii:
         self.sides = [left] if right is None else [left, right]
         self.log_pi = log_pi
         self.miss = miss
-        self.log_own = [side.adjacency @ log_pi for side in self.sides]
         self.log_size = [np.diff(side.adjacency.indptr) * np.log(2) for side in self.sides]
         # What the overlaps so far add to each.
         self.covariance = np.zeros(left.raw.shape[1])
         self.reach = [np.zeros(len(side.raw)) for side in self.sides]
+
+    @cached_property
+    def log_own(self) -> list[Array]:
+        return [side.adjacency @ self.log_pi for side in self.sides]
 
     def by_source(self) -> Array:
         """The second sum source by source, and what each unit with itself adds to both."""

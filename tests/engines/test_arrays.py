@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from snipe_spark import estimate_tte
-from snipe_spark.core.arrays import adjacency, column_sums, row_sums
+from snipe_spark.core.arrays import adjacency, column_sums, renumbered, row_sums
 from tests.cases import assert_same, random_case
 
 CACHED = "snipe_spark.core.arrays._ONE_COLUMN_CACHED"
@@ -14,6 +14,15 @@ CACHED = "snipe_spark.core.arrays._ONE_COLUMN_CACHED"
 def test_flags_are_counted_without_overflow(most):
     indptr = np.cumsum([0, 0, most, 1, 0])
     assert row_sums(indptr, np.ones(most + 1, dtype=bool)).tolist() == [0, most, 1, 0]
+
+
+@pytest.mark.parametrize(("count", "width"), [(0, 1), (50, 1), (50, 60), (50, 2**31 - 1)])
+def test_codes_are_renumbered_in_their_order(count, width):
+    codes = np.random.default_rng(0).integers(0, width, count, dtype=np.int32)
+    place, found = renumbered(codes)
+    assert found.tolist() == sorted(set(codes.tolist()))
+    assert found[place].tolist() == codes.tolist()
+    assert place.dtype == codes.dtype
 
 
 @pytest.mark.parametrize("cached", [range(0), range(100)])
