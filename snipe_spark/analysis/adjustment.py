@@ -118,24 +118,23 @@ class Adjustment:
             uncentred[layout.place[fit.regressors.intercept]] += layout.centres[outcomes]
             return Coefficients(uncentred, y, effect, nothing, nothing)
 
-        def unexplained(combination: Array) -> Array:
-            return residual_coefficients(gram, combination, x)
-
         own_effect = nothing.copy()
         own_effect[exposures[::EXPOSURES]] = effect[exposures[::EXPOSURES]]
-        spillover = unexplained(y) - unexplained(own_effect)
+        unexplained = residual_coefficients(gram, np.hstack([y, effect, own_effect]), x)
+        y_left, effect_left, own_left = np.hsplit(unexplained, 3)
+        spillover = y_left - own_left
         clarity = self._clarity(weight, spillover, _CLEAR_TO_KEEP if fit.keeps_exposure else _CLEAR)
 
         # The covariates absorb some of the effect. The reduced estimator gives back as much as is clear.
-        absorbed = effect - unexplained(effect)
-        own_absorbed = own_effect - unexplained(own_effect)
+        absorbed = effect - effect_left
+        own_absorbed = own_effect - own_left
         restored = clarity * absorbed + (1 - clarity) * own_absorbed if fit.keeps_exposure else nothing
-        residual = unexplained(y) + restored
+        residual = y_left + restored
         shift = absorbed - restored
         return Coefficients(
             slope=residual,
             level=residual,
-            explained=unexplained(effect) + restored,
+            explained=effect_left + restored,
             shift=shift,
             clear_shift=clarity * shift,
         )

@@ -64,10 +64,12 @@ class DateFacts(Summary):
 def _parts(text: pa.ChunkedArray) -> tuple[dict[str, Array], Array]:
     """Each field as a number, NaN where a value is no date; and which values are spelled as `_EITHER`."""
     fields = {name: np.full(len(text), np.nan) for name in ("y", "m", "d", "time")}
-    rows = np.arange(len(text))
+    rows = np.flatnonzero(flags(pc.is_valid(text)))
     either = np.zeros(len(text), bool)
     text = pc.utf8_lower(text).combine_chunks()
     for spelling in _SPELLINGS:
+        if not len(rows):
+            break
         found = pc.extract_regex(
             text.take(rows), r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?" + spelling + _TIME
         )
@@ -75,31 +77,39 @@ def _parts(text: pa.ChunkedArray) -> tuple[dict[str, Array], Array]:
         found = found.drop_null()
         here = rows[matched]
         rows = rows[~matched]
-
-        def number(name: str, found: pa.Array = found) -> Array:
-            return np.asarray(
-                pc.replace_substring_regex(found.field(name), r"^\+?$|^\+", "0").cast(pa.float64())
-            )
-
-        year = number("y")
-        half = found.field("half").to_numpy(zero_copy_only=False)
+        year = _number(found, "y")
         fields["y"][here] = year + np.where(year < 69, 2000, 1900) * (year < 100)
-        fields["d"][here] = number("d")
+        fields["d"][here] = _number(found, "d")
         fields["m"][here] = (
             np.asarray(pc.index_in(found.field("m"), pa.array(_MONTHS))) + 1
             if _NAME in spelling
-            else number("m")
+            else _number(found, "m")
         )
-        hour = np.where(half == "", number("hour"), number("hour") % 12 + 12 * (half == "p")) - number("zone")
-        minute = number("minute") - np.copysign(number("past"), number("zone"))
-        clock = number("hour") * 3600 + number("minute") * 60 + number("second")
-        real = (clock <= 86_400) & (number("minute") < 60) & (number("second") < 61)
-        real &= (
-            (np.abs(number("zone")) <= 14) & (number("past") < 60) & ((half == "") | (number("hour") <= 12))
-        )
-        fields["time"][here] = np.where(real, (hour + minute / 60 + number("second") / 3600) / 24, np.nan)
+        fields["time"][here] = _time_of_day(found)
         either[here] = spelling == _EITHER
     return fields, either
+
+
+def _number(found: pa.StructArray, field: str) -> Array:
+    """0 where it was left out."""
+    digits = pc.utf8_ltrim(found.field(field), "+")
+    return np.asarray(pc.if_else(pc.equal(digits, ""), "0", digits).cast(pa.float64()))
+
+
+def _time_of_day(found: pa.StructArray) -> Array:
+    """In days from midnight in UTC; NaN where there is no such time."""
+    hour = _number(found, "hour")
+    minute = _number(found, "minute")
+    second = _number(found, "second")
+    zone = _number(found, "zone")
+    past = _number(found, "past")
+    has_half = flags(pc.not_equal(found.field("half"), ""))
+    afternoon = flags(pc.equal(found.field("half"), "p"))
+    real = (hour * 3600 + minute * 60 + second <= 86_400) & (minute < 60) & (second < 61)
+    real &= (np.abs(zone) <= 14) & (past < 60) & (~has_half | (hour <= 12))
+    hours = np.where(has_half, hour % 12 + 12 * afternoon, hour) - zone
+    minutes = minute - np.copysign(past, zone)
+    return np.where(real, (hours + minutes / 60 + second / 3600) / 24, np.nan)
 
 
 def _distinct(column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array]:
