@@ -68,9 +68,11 @@ def with_both_arms(units):
     return pd.concat([units, pd.DataFrame(spare)], ignore_index=True)
 
 
-def analyse_world(hoods, z, p, y, extra=None, **options):
+def analyse_world(hoods, z, p, y, extra=None, checks=False, **options):
+    """The checks would double the time of an enumeration, and change no estimate."""
     units = pd.DataFrame({"id": range(len(z)), "treatment": z, "p": p, "outcome": y, **(extra or {})})
-    return estimate_tte(edge_table(hoods), with_both_arms(units), p="p", missing_outcome="exclude", **options)
+    options |= {"p": "p", "missing_outcome": "exclude", "checks": checks}
+    return estimate_tte(edge_table(hoods), with_both_arms(units), **options)
 
 
 def approximately(value, tolerance=1e-9):

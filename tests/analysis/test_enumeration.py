@@ -12,6 +12,18 @@ def expectation(statistic, p):
     return sum(chance * np.array(statistic(z)) for z, chance in assignments(p))
 
 
+@pytest.mark.parametrize(("beta", "adjust"), [(1, False), (1, True), (2, False), (3, True)])
+def test_the_checks_change_no_estimate_and_no_variance(beta, adjust):
+    hoods, _, p, outcomes = small_world(beta, 6, beta, varied=True)
+    for z in (np.zeros(6, int), np.arange(6) % 2, np.ones(6, int)):
+        checked, unchecked = (
+            analyse_world(hoods, z, p, outcomes(z), checks=checks, beta=beta, adjust=adjust).rows[0]
+            for checks in (True, False)
+        )
+        assert checked.estimate == pytest.approx(unchecked.estimate)
+        assert checked.variances == pytest.approx(unchecked.variances)
+
+
 @pytest.mark.parametrize("varied", [False, True])
 @pytest.mark.parametrize("beta", [1, 2, 3])
 def test_every_plain_estimand_is_unbiased(beta, varied):
@@ -152,7 +164,7 @@ def test_a_launch_to_one_segment_is_unbiased(beta):
     segment = np.array(list("abbab"))
     found = {"a": 0.0, "b": 0.0}
     for z, chance in assignments(p):
-        options = {"beta": beta, "launch_by": "segment", "adjust": False, "checks": False}
+        options = {"beta": beta, "launch_by": "segment", "adjust": False}
         for row in analyse_world(hoods, z, p, outcomes(z), {"segment": segment}, **options).rows:
             if row.estimand == "launch":
                 found[row.launched_to] += chance * row.estimate

@@ -12,7 +12,7 @@ from benchmarks.worlds import Stage, idle_ties, two_hops
 from snipe_spark import Experiment, InputError, estimate_tte, plan
 from snipe_spark.simulation.outcomes import without_loops
 from tests.cases import assert_same, assignments, check_named, warned
-from tests.designs.test_unbiased import within_strata
+from tests.designs.test_unbiased import PLAIN, within_strata
 from tests.designs.worlds import DESIGNS, RICH, designed
 
 
@@ -122,7 +122,7 @@ def test_each_set_of_ties_is_unbiased_for_its_own_effects(strata):
             }
         )
         options = {"strata": "s"} if strata else {"p": 0.4}
-        quick = {"weight": "w", "adjust": False, "checks": False, "missing_outcome": "exclude", **options}
+        quick = {"weight": "w", **PLAIN, **options}
         whole, pruned = (
             estimate_tte(edges, pd.concat([units, spare]), min_weight=least, **quick) for least in (None, 2)
         )

@@ -59,6 +59,7 @@ def test_tiles_that_are_summed_as_they_arrive(name, use_blocks, monkeypatch):
     expected, folds, fold = estimate_tte(edges, units, **options), [], _Receiver._fold
     use_blocks(5)
     monkeypatch.setattr(BlockedEngine, "budget", Budget(Budget().memory - Budget().room + 40_000))
+    monkeypatch.setattr(Budget, "cells", 10_000)  # or each piece has a few sources, and they take long
     monkeypatch.setattr("snipe_spark.network.scatter.sums_of_a_source", lambda _: 1)
     monkeypatch.setattr(_Receiver, "_fold", lambda *given: (folds.append(1), fold(*given)))
     assert_same(estimate_tte(edges, units, **options), expected)

@@ -6,6 +6,7 @@ tests/data come from released code, and are not to be made again.
 
 import contextlib
 import csv
+import functools
 import io
 import json
 import lzma
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from snipe_spark.cli.main import main
 from tests.cases import approximately
@@ -133,9 +135,18 @@ def _contents(path):
     return path.stat().st_size > 1000  # a picture or a page
 
 
+@functools.cache
+def _written(write):
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        write()
+        return {path: path.read_bytes() for path in Path().iterdir()}
+
+
 def observe(line, write=write_inputs):
     """Runs a line in the current folder, which is to hold the inputs and nothing more."""
-    write()
+    for path, contents in _written(write).items():
+        path.write_bytes(contents)
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         status = main(line.split())

@@ -12,6 +12,8 @@ from snipe_spark.stats.power import design_variances
 from tests import literal
 from tests.cases import approximately, assignments, random_case, small_world, subsets
 
+QUICK = {"outcome": "before", "variance": "score", "checks": False}
+
 
 def test_design_variance_equals_enumeration():
     hoods, _, p, outcomes = small_world(0, 7, 1, False)
@@ -30,10 +32,7 @@ def test_planned_error_matches_simulation(beta):
     edges, units = random_case(n=600)
     planned = plan(edges, units, outcome="before", p=0.2, beta=beta).designs[0]
     draws = np.random.default_rng(0).random((250, 600)) < 0.2
-    estimates = [
-        estimate_tte(edges, units.assign(treatment=z), 0.2, beta, outcome="before", variance="score").estimate
-        for z in draws
-    ]
+    estimates = [estimate_tte(edges, units.assign(treatment=z), 0.2, beta, **QUICK).estimate for z in draws]
     assert planned.std_error == pytest.approx(np.std(estimates), rel=0.15)
 
 
@@ -90,9 +89,8 @@ def test_each_design_is_as_precise_as_planned(planned, assigned, analysed):
     units["before"] += units["room"] % 7
     designs = plan(edges, units, outcome="before", **planned).designs
     design = next(each for each in designs if each.design == ("strata" if "strata" in planned else "unit"))
-    quick = {"outcome": "before", "variance": "score", "checks": False}
     estimates = [
-        estimate_tte(edges, assign(units, salt=str(salt), **assigned), **analysed, **quick).estimate
+        estimate_tte(edges, assign(units, salt=str(salt), **assigned), **analysed, **QUICK).estimate
         for salt in range(150)
     ]
     assert design.std_error == pytest.approx(np.std(estimates), rel=0.17)

@@ -1,3 +1,5 @@
+from functools import cache
+
 import pytest
 
 from tests.spark import jars
@@ -21,6 +23,7 @@ def mounted(tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def session(tmp_path_factory, mounted):
+    from py4j.java_gateway import JavaPackage, JVMView
     from pyspark.sql import SparkSession
 
     settings = {
@@ -40,7 +43,10 @@ def session(tmp_path_factory, mounted):
         settings["spark.sql.catalog.spark_catalog"] = "org.apache.spark.sql.delta.catalog.DeltaCatalog"
         settings["spark.databricks.delta.snapshotPartitions"] = "1"
     started = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
-    yield started
+    with pytest.MonkeyPatch.context() as patch:
+        for names in (JVMView, JavaPackage):  # each lookup of a Java name would search every JAR again
+            patch.setattr(names, "__getattr__", cache(names.__getattr__))
+        yield started
     started.stop()
 
 

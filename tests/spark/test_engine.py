@@ -16,7 +16,7 @@ from snipe_spark.network.blocks import GraphFacts
 from tests.cases import EVERYTHING, assert_same, check_named, random_case, relabelled, rich_case
 from tests.designs.worlds import RICH, designed
 from tests.refusals import REFUSALS, refused_case
-from tests.spark.support import frame
+from tests.spark.support import frame, listed_frame
 
 pytestmark = pytest.mark.spark
 
@@ -149,7 +149,7 @@ def test_engines_agree_on_each_design(spark, name):
 
 def test_an_unused_column_is_looked_at_and_can_refuse_nothing(spark):
     edges, units, _ = designed("strata")
-    table = frame(spark, units).withColumn("noise", F.rand())
+    table = listed_frame(spark, units).withColumn("noise", F.rand())
     assert "--strata room" in estimate_tte(edges, table, 0.5, variance="score").warnings[0]
     broken = estimate_tte(
         edges, table.withColumn("class", F.expr("raise_error('no') is null")), 0.5, variance="score"
