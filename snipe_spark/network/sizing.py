@@ -9,6 +9,7 @@ from snipe_spark.engines.base import Engine
 from snipe_spark.options.definitions import Options
 
 _LIGHT_WIDTH = 48
+_HELD = 0.22  # the room for a value that is only held, as a share of one that is worked on
 
 
 class Load(NamedTuple):
@@ -37,6 +38,10 @@ class Load(NamedTuple):
         many = options.by or options.missing_outcome == "exclude"
         cells = width * max(self.rows * moments, self.edges / 2 if many else self.edges / 6 * options.reduces)
         is_light = self.is_plain and width <= _LIGHT_WIDTH and not many
+        if options.reduces and _HELD * width * self.rows > engine.budget.cells:
+            # A prediction holds all whom a block's sources reach. Where not everybody fits, each edge counts.
+            cells = max(cells, _HELD * width * self.edges)
+            is_light = False
         count = engine.light_block_count if is_light else engine.block_count
         # A row costs about as much memory as several edges, and an exposure as a fifth of one.
         return count(max(self.edges + self.rows, 4 * self.rows, self.exposures // 5), int(cells))

@@ -1,11 +1,16 @@
 """A smaller budget changes how the work is cut up, and never the answer."""
 
+import math
+
 import pytest
 
 from snipe_spark import Experiment, InputError, estimate_tte
+from snipe_spark.designs.choice import design_of
 from snipe_spark.engines.budget import Budget
+from snipe_spark.engines.spark import SparkEngine
 from snipe_spark.network.pairing import _bands
 from snipe_spark.network.scatter import _Receiver
+from snipe_spark.network.sizing import Load
 from snipe_spark.options.definitions import Options
 from tests.cases import EVERYTHING, assert_same, random_case, rich_case
 from tests.conftest import BlockedEngine
@@ -42,6 +47,18 @@ def test_the_options_of_spark_are_not_ignored_in_memory(option):
         InputError, match=f"--{next(iter(option)).replace('_', '-')} is an option of the Spark"
     ):
         estimate_tte(*random_case(), 0.3, engine="local", **option)
+
+
+@pytest.mark.parametrize("memory", [400 * 10**6, 512 * 10**6, 10**9, 4 * 10**9])
+@pytest.mark.parametrize(("units", "degree"), [(10**6, 10), (10**6, 100), (10**7, 3), (10**8, 10)])
+def test_a_block_has_room_for_all_whom_its_predictions_need(units, degree, memory):
+    bytes_a_unit = 470  # the most that was measured, with three columns
+    options = Options().updated({"p": 0.3, "reduce_variance": True})
+    engine = SparkEngine(None, memory)
+    engine.cores = 2
+    blocks = Load(units * degree, units, design_of(options, []), 0, is_plain=True).blocks(engine, options, 3)
+    reached = units * -math.expm1(-(degree + 1) / blocks)
+    assert reached * bytes_a_unit < engine.budget.room
 
 
 def test_an_experiment_in_memory_has_no_output_table():
