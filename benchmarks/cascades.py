@@ -37,16 +37,16 @@ REMEDIES = {"cascade": "cascade", "straightness": "curved"}  # by check; the fir
 @contextmanager
 def _as_if_alone(replay: Replay) -> Iterator[None]:
     """The models share each run, uncorrected for their number. What only the graph decides is kept."""
-    kept = dict[object, csr_array]()
-    matrix = Rings.matrix
+    kept = dict[object, tuple[csr_array, csr_array]]()
+    matrices = Rings.matrices
 
-    def remembered(rings: Rings, run: slice) -> csr_array:
+    def remembered(rings: Rings, run: slice) -> tuple[csr_array, csr_array]:
         if (key := (run.start, run.stop, rings.onward.nnz, len(rings.means))) not in kept:
-            kept[key] = matrix(rings, run)
+            kept[key] = matrices(rings, run)
         return kept[key]
 
     with ExitStack() as stack:
-        stack.enter_context(patch.object(Rings, "matrix", remembered))
+        stack.enter_context(patch.object(Rings, "matrices", remembered))
         stack.enter_context(patch.object(HypothesisCheck, "corrected", lambda _, p: min(p, 1.0)))
         stack.enter_context(patch("snipe_spark.experiment.run.Findings", partial(Findings, replay.find)))
         yield

@@ -106,6 +106,11 @@ class Rings(NamedTuple):
     near: csr_array  # followed units × sources
     codes: Array
 
+    def matrices(self, run: slice) -> tuple[csr_array, csr_array]:
+        """These rows of P P, and of its part on the units' own sources. F is their difference."""
+        reached = self.first[run] @ self.onward
+        return reached, reached.multiply(self.near[run])
+
     def sums(self, values: Array, threads: int) -> Array:
         """Fᵀ × the asked units' values: a row for each of the `codes`."""
         values = values[self.followed]
@@ -115,9 +120,9 @@ class Rings(NamedTuple):
 
         def summed(run: slice) -> Array:
             """A source that is in no ring gets the same terms in the same order twice, and so exactly 0."""
-            reached = self.first[run] @ self.onward
+            reached, near = self.matrices(run)
             sums = reached.T @ values[run]
-            sums -= reached.multiply(self.near[run]).T @ values[run]
+            sums -= near.T @ values[run]
             return np.asarray(sums)
 
         total = np.zeros((len(self.codes), values.shape[1]))

@@ -82,3 +82,19 @@ def test_a_ring_is_two_steps_without_the_unit_s_own_sources(weighted, blocks, us
     for sources, sums in items_of(Operator(network).summed(sent, 40)):
         found[:, np.asarray(sources.rows["id"])] = sums.T
     assert found == pytest.approx(ring)
+
+
+@pytest.mark.parametrize("blocks", [1, 4])
+def test_cliques_leave_no_rounding_in_their_empty_rings(blocks, use_blocks):
+    use_blocks(blocks)
+    rng = np.random.default_rng(0)
+    dst, src = np.nonzero(np.kron(np.eye(8), 1 - np.eye(7)))
+    edges = pd.DataFrame({"src": src, "dst": dst, "w": rng.uniform(1, 9, len(src))})
+    units = pd.DataFrame({"id": range(56), "treatment": np.arange(56) % 2, "outcome": rng.normal(size=56)})
+    network = Experiment(edges, units, 0.5, weight="w")._network
+
+    def noise(block):
+        return rng.normal(size=(len(block.units), 2))
+
+    sent = ring_sums(network, rings_of(network, noise, noise, Followed(), True), lambda each: each.values)
+    assert not np.vstack([sums for _, sums in items_of(Operator(network).summed(sent, 2))]).any()
