@@ -91,8 +91,8 @@ def test_a_refusal_under_spark_submit():
 
 def test_tutorial(tmp_path):
     notebook = nbformat.read(ROOT / "notebooks/tutorial.ipynb", 4)
-    mended = "assert straight.ci_upper < curved.ci_lower < 2 < curved.ci_upper and straight.warnings"
-    notebook.cells.append(nbformat.v4.new_code_cell(mended))
+    checks = ["assert straight.ci_upper < curved.ci_lower < 2 < curved.ci_upper", "assert straight.warnings"]
+    notebook.cells.append(nbformat.v4.new_code_cell("\n".join(checks)))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [
         kind
