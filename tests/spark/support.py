@@ -17,7 +17,7 @@ def frame(spark, table):
 
 
 def listed_frame(spark, table):
-    """One whose plan does not show that it cannot change."""
+    """Its plan does not show that it cannot change, so an analysis must keep a copy and release it."""
     rows = [tuple(row) for row in table.astype(object).to_numpy().tolist()]
     return spark.createDataFrame(rows, _schema(table))
 

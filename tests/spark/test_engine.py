@@ -51,7 +51,7 @@ def test_engines_agree_on_everything_and_the_session_is_left_as_found(spark, var
 def test_refusals_are_word_for_word_the_same(spark, name):
     edges, units, options, _ = refused_case(name)
     held, messages = cached(spark), []
-    for tables in ((edges, units), (frame(spark, edges), frame(spark, units))):
+    for tables in ((edges, units), (listed_frame(spark, edges), listed_frame(spark, units))):
         with pytest.raises(InputError) as refusal:
             estimate_tte(*tables, **options)
         messages.append(str(refusal.value))

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from snipe_spark import Experiment, InputError, estimate_tte
 from snipe_spark.cli.main import main
 from tests.cases import assert_same, random_case
-from tests.spark.support import frame
+from tests.spark.support import frame, listed_frame
 
 pytestmark = pytest.mark.spark
 QUICK = {"variance": "score", "checks": False}
@@ -46,7 +46,7 @@ def test_scratch_gives_the_same_result_and_is_left_as_found(spark, place):
     spark.conf.set("spark.sql.files.maxPartitionBytes", 4000)
     with (
         patch.object(type(spark.range(1)), "persist") as persist,
-        Experiment(frame(spark, edges), units, 0.3, scratch=name, **QUICK) as experiment,
+        Experiment(listed_frame(spark, edges), units, 0.3, scratch=name, **QUICK) as experiment,
     ):
         held = listed()
         result = experiment.tte()
