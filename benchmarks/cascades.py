@@ -11,7 +11,6 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -21,7 +20,6 @@ from scipy.sparse import csr_array
 from benchmarks.published import Outcome, Published
 from benchmarks.replay import Record, Replay, in_parallel, load_graph, load_population, short_name
 from snipe_spark import Result
-from snipe_spark.analysis.passes import Findings
 from snipe_spark.checks.base import HypothesisCheck
 from snipe_spark.core.arrays import Array
 from snipe_spark.experiment.finishing import Extras
@@ -48,7 +46,7 @@ def _as_if_alone(replay: Replay) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(patch.object(Rings, "matrices", remembered))
         stack.enter_context(patch.object(HypothesisCheck, "corrected", lambda _, p: min(p, 1.0)))
-        stack.enter_context(patch("snipe_spark.experiment.run.Findings", partial(Findings, replay.find)))
+        stack.enter_context(patch("snipe_spark.experiment.run.Findings", lambda _: replay.findings()))
         yield
 
 

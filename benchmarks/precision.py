@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.replay import Record, Replay, in_parallel, load_population, short_name
 from snipe_spark import estimate_tte
-from snipe_spark.analysis.passes import Findings
+from snipe_spark.analysis.estimands import target_of
 from snipe_spark.checks.base import Evidence
 from snipe_spark.checks.levels import FINDING
 from snipe_spark.checks.spillover import spillover_probes, spillover_test
@@ -56,8 +56,8 @@ def widths(folder: str, draws: int) -> list[Record]:
     replay = Replay(people.graph, 0.5, ["y"], people.covariates, reduce_variance=True, variance="exposure")
     for _ in range(draws):
         agenda = replay.agenda(z := people.coins(), [people.outcome(z)])
-        totals = [agenda.totals[0], *agenda.sharpest.values()]
-        rows = map(Evidence(agenda, Findings().add(totals)).row, totals)
+        totals = [target_of(agenda.adjusted.ask(agenda.overall[0])), *agenda.totals]
+        rows = map(Evidence(agenda, replay.findings().add(totals)).row, totals)
         found.append([[row.estimate, row.ci_lower, row.ci_upper] for row in rows])
     estimate, lower, upper = np.array(found, dtype=float).T
     ordinary = 2 * people.residuals().std() / np.sqrt(people.n)
@@ -92,7 +92,7 @@ def spillover(folder: str, draws: int) -> list[Record]:
         for _ in range(count):
             agenda = replay.agenda(z := people.coins(), [people.outcome(z, each) for each in levels])
             probes = [spillover_probes(agenda, each)[0] for each in agenda.foundations]
-            evidence = Evidence(agenda, Findings().add([*agenda.totals, *probes]))
+            evidence = Evidence(agenda, replay.findings().add([*agenda.totals, *probes]))
             tests = [(spillover_test(evidence, each) or [1])[0] for each in agenda.foundations]
             found.append([tests, [evidence.row(probe).p_value for probe in probes]])
         rates = (np.array(found, dtype=float) < FINDING).mean(axis=0)

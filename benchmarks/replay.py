@@ -6,6 +6,7 @@ import logging
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -15,10 +16,11 @@ from scipy.sparse import csr_array, identity
 
 from snipe_spark import Experiment, assign
 from snipe_spark.analysis.agenda import Agenda
-from snipe_spark.analysis.estimate import Estimate
-from snipe_spark.analysis.passes import Findings
-from snipe_spark.analysis.reduced import Reduced, surrounded
+from snipe_spark.analysis.estimate import Estimate, Findings
+from snipe_spark.analysis.passes import along_the_graph
+from snipe_spark.analysis.questions import Estimator
 from snipe_spark.analysis.study import Study, read_columns
+from snipe_spark.analysis.targets import Less
 from snipe_spark.core.arrays import Array, adjacency
 from snipe_spark.engines.base import Group
 from snipe_spark.options.definitions import Options
@@ -83,6 +85,10 @@ class Replay:
         )
         self.network = Experiment(graph, pd.DataFrame(units), p)._network
         self._overlaps: list[Overlap] | None = None
+        self._surrounded = Study(
+            self.network, read_columns(self.network, self.options), self.options
+        ).surrounded()
+        self.network = self._surrounded.network
 
     def find(self, graph: csr_array, threads: int) -> list[Overlap]:
         """The pairs of units that share sources, which are the same in every draw."""
@@ -102,21 +108,20 @@ class Replay:
         design = self.network.design
         people = replace(self.network.people, units=groups, members=groups, facts=design.facts(rows))
         network = replace(self.network, people=people, blocks=dataset([block]))
-        return Study(network, read_columns(network, self.options), self.options)
+        measures = read_columns(network, self.options).measures
+        return Study(network, replace(self._surrounded.columns, measures=measures), self.options)
 
     def agenda(self, z: Array, outcomes: Iterable[Array]) -> Agenda:
         study = self.study(z, outcomes)
-        if not self.options.reduces:
-            return Agenda(study)
-        if "surroundings" not in study.network.blocks.total(lambda one: one).derived:
-            self.network = surrounded(study)
-            return self.agenda(z, outcomes)
-        return Agenda(study, [Reduced.of(study, study.network)])
+        return Agenda(study, [Estimator(study, "snipe-reduced", Less.GROUPS)] if self.options.reduces else [])
+
+    def findings(self) -> Findings:
+        return Findings(partial(along_the_graph, find=self.find))
 
     def estimates(self, z: Array, outcomes: Iterable[Array]) -> list[Estimate]:
         """The leading total effect of each outcome."""
         totals = self.agenda(z, outcomes).sharpest.values()
-        return list(map(Findings(self.find).add(totals).estimates.__getitem__, totals))
+        return list(map(self.findings().add(totals).estimates.__getitem__, totals))
 
 
 def in_parallel(function: Callable[..., list[Record]], tasks: Iterable[tuple[object, ...]]) -> pd.DataFrame:

@@ -9,7 +9,6 @@ import numpy as np
 
 from benchmarks.replay import Record, Replay, in_parallel, load_graph, short_name
 from benchmarks.worlds import Stage, sound
-from snipe_spark.analysis.passes import Findings
 from snipe_spark.checks.base import Evidence
 from snipe_spark.simulation.outcomes import without_loops
 
@@ -25,7 +24,7 @@ def study(name: str, p: float, draws: int, seed: int, effects: str) -> list[Reco
     for _ in range(draws):
         agenda = replay.agenda(z := stage.coins(p), [np.where(missing, np.nan, stage.outcome(z))])
         totals = [agenda.totals[0], *agenda.sharpest.values()]
-        rows = map(Evidence(agenda, Findings(replay.find).add(totals)).row, totals)
+        rows = map(Evidence(agenda, replay.findings().add(totals)).row, totals)
         found.append([[row.estimate, row.ci_lower, row.ci_upper] for row in rows])
     error, lower, upper = np.array(found, dtype=float).T - stage.truth()
     return [

@@ -15,6 +15,41 @@ def weights(hoods, z, p, beta):
     return np.array([sum(term(s, z, p) for s in subsets(hood, 1, beta)) for hood in hoods])
 
 
+def left_out(hoods, y, covariates, groups=()):
+    """By source and unit: the outcome less a prediction from the units that this source does not reach."""
+    degree = np.array([len(hood) for hood in hoods])
+    x = np.column_stack([np.ones(len(y)), np.log(np.maximum(degree, 1)), *covariates])
+    v = np.sqrt(degree + 1)
+    leverage = v * np.diag(x @ np.linalg.pinv((x.T * v) @ x) @ x.T)
+    found = {}
+    for k in set().union(*hoods):
+        reached = np.array([k in hood for hood in hoods])
+        centred = y - np.average(y[~reached], weights=v[~reached])
+        # The units that are left out count as if they were at that mean, a little or else in full.
+        kept = np.sqrt(v * np.where(reached, 0.01 if leverage[reached].sum() > 0.05 else 1, 1))
+        r = centred - x @ np.linalg.lstsq(x * kept[:, None], centred * kept * ~reached, rcond=1e-9)[0]
+        found[k] = r.copy()
+        for i in np.flatnonzero(reached):
+            unpredicted = 1
+            for codes in groups:
+                others, inside = ((codes == codes[i]) & each for each in (~reached, reached))
+                each = unpredicted / (others.sum() + 3 + 0.3 * inside.sum())
+                found[k][i] -= each * r[others].sum()
+                unpredicted -= each * others.sum()
+    return found, y - x @ np.linalg.lstsq(x * np.sqrt(v)[:, None], y * np.sqrt(v), rcond=1e-9)[0]
+
+
+def by_source(hoods, z, p, beta, residuals):
+    """The estimate, in which each term is shared among its sources, and the scores."""
+    total, found = 0.0, np.zeros(len(z))
+    for i, hood in enumerate(hoods):
+        for subset in subsets(hood, 1, beta):
+            for k in subset:
+                found[k] += residuals[k][i] * term(subset, z, p)
+                total += residuals[k][i] * term(subset, z, p) / len(subset)
+    return total / len(hoods), found
+
+
 def scores(hoods, z, p, beta, r):
     found = np.zeros(len(z))
     for hood, residual in zip(hoods, r, strict=True):
@@ -43,39 +78,34 @@ def aronow_samii(hoods, z, p, x):
 def analysis(hoods, z, p, beta, y, covariates, adjust=True):
     """The estimate and its variances."""
     n, w, degree = len(y), weights(hoods, z, p, beta), np.array([len(hood) for hood in hoods])
-
-    def scored(columns):
-        return np.column_stack([scores(hoods, z, p, beta, column) for column in columns])
+    residuals, r = left_out(hoods, y, covariates) if adjust else (dict.fromkeys(range(len(z)), y), y)
+    estimate, s = by_source(hoods, z, p, beta, residuals)
 
     controls = [np.ones(n), degree, np.log(np.maximum(degree, 1)), *covariates]
     drift = np.array([sum(z[k] - p[k] for k in hood) for hood in hoods])
     own = np.array([(z[i] - p[i]) * (i in hood) for i, hood in enumerate(hoods)])
-    x, f, s = scored(controls), scored([own, drift / np.maximum(degree, 1), drift]), scored([y])[:, 0]
-    joint = np.linalg.lstsq(np.hstack([x, f]), s, rcond=None)[0]
-    explained, bias, r = f @ joint[-3:], 0.0, y
-    if adjust:
-        theta, hat = np.linalg.pinv(x) @ s, x @ np.linalg.pinv(x)
-        s, explained = ((v - hat @ v) / (1 - np.minimum(np.diag(hat), 0.99)) for v in (s, explained))
-        r = y - theta @ controls
-        bias = np.mean((theta - joint[:-3]) @ controls * w)
-    score, dependence = s @ s / n**2, pairs(hoods, r * w)
+    x = np.column_stack([*controls, own, drift / np.maximum(degree, 1), drift])
+    explained = scores(hoods, z, p, beta, x[:, -3:] @ np.linalg.lstsq(x, y, rcond=None)[0][-3:])
+
+    score = s @ s / n**2
+    of_units = (scores(hoods, z, p, beta, r) ** 2).sum()
+    dependence = pairs(hoods, r * w) + score - of_units / n**2
     floor = max(score, (s**2 * p * (1 - p) / (z - p) ** 2).sum() / n**2)
     once = 1.0
     if beta > 1:  # each unit's own part of the squared scores, replaced by its exact square
         counted = sum(
             (scores([hood], z, p, beta, [each]) ** 2).sum() for hood, each in zip(hoods, r, strict=True)
         )
-        once = max(1 + ((r * w) @ (r * w) - counted) / (s @ s), 1 / beta)
+        once = max(1 + ((r * w) @ (r * w) - counted) / max(s @ s, of_units), 1 / beta)
     return {
-        "estimate": np.mean(r * w),
+        "estimate": estimate,
         "df": max(2, (s @ s) ** 2 / (s**4).sum()),
         "pairs": dependence,
         "score": score,
         "conservative": 2 * score,
         "neighborhood": max(score, dependence),
-        "robust": max(once * floor, dependence) + bias**2,
-        "exposure": once * max(floor, score + min(score, np.sqrt(score * explained @ explained) / n))
-        + bias**2,
+        "robust": max(once * floor, dependence),
+        "exposure": once * max(floor, score + min(score, np.sqrt(score * explained @ explained) / n)),
     }
 
 

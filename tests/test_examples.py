@@ -44,7 +44,7 @@ def example(example_run, tmp_path, monkeypatch):
 
 def test_the_example_covers_the_truth_that_the_difference_in_means_misses(example):
     truth = json.loads(Path("example/data/truth.json").read_text())["tte"]
-    snipe, _, means = Result.load("example/result").rows
+    snipe, _, _, means, _ = Result.load("example/result").rows
     assert f"True total effect: {truth:.3f}" in example
     assert means.ci_upper < snipe.ci_lower < truth < snipe.ci_upper
 

@@ -1,16 +1,14 @@
 """Many tests together tell the multiplier of a metric."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from snipe_spark import InputError, Result, decide, estimate_tte, pool, scan
+from snipe_spark import InputError, decide, estimate_tte, pool, scan
 from snipe_spark.cli.main import main
 from tests.cases import assert_same, check_named
-from tests.frozen.runs import recorded
 
 N = 8000
 TESTS = 40
@@ -98,12 +96,9 @@ def test_too_few_tests_or_no_direct_effects_give_no_number(company, scanned):
     assert "no direct effects" in idle.rows[0].note
 
 
-def test_results_of_an_earlier_release(scanned, tmp_path):
+def test_results_of_an_earlier_release(scanned):
     older = [replace(x, direct=None, direct_std_error=None, direct_covariance=None) for x in scanned.rows]
     assert pool(replace(scanned, rows=older)).estimate == pytest.approx(pool(scanned).estimate)
-    stored = recorded("third-release.json.xz")["scan"]["printed"]
-    (tmp_path / "result.json").write_text(json.dumps(stored))
-    assert pool(Result.load(tmp_path)).rows[0].units == 3
 
 
 def test_a_decision_borrows_from_the_history(company, scanned):

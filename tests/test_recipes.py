@@ -45,8 +45,8 @@ def test_a_design(follow, use_blocks, blocks):
     graph = np.eye(200)
     graph[edges["dst"] - 100, edges["src"] - 100] = 1
     expected = np.mean(units["outcome"] * (graph @ ((units["treatment"] - 0.3) / 0.21 / units["dose"])))
-    assert estimate_tte(edges, units, 0.3).rows[1].estimate == pytest.approx(expected)
-    assert Experiment(edges, units, 0.3).diagnose().rows[1].estimate == pytest.approx(expected)
+    assert estimate_tte(edges, units, 0.3).rows[2].estimate == pytest.approx(expected)
+    assert Experiment(edges, units, 0.3).diagnose().rows[2].estimate == pytest.approx(expected)
     with pytest.raises(InputError, match='no number in column "dose"'):
         estimate_tte(edges, units.assign(dose=units["dose"].mask(units.index == 3)), 0.3)
 
@@ -56,7 +56,7 @@ def test_an_estimand(follow, design):
     follow("An estimand")
     edges, units, options = designed(design)
     rows = estimate_tte(edges, units, estimands=["second-half", "rollout"], rollouts=[0.5, 1], **options).rows
-    assert rows[0].estimate == pytest.approx(rows[4].estimate - rows[2].estimate)
+    assert rows[0].estimate == pytest.approx(rows[6].estimate - rows[3].estimate)
     assert rows[0].std_error
 
 
@@ -76,9 +76,10 @@ def test_an_estimator(follow):
     follow("An estimator")
     edges, units, graph = with_graph(600)
     xi = (units["treatment"] - 0.3) / 0.21
-    y, ones = (xi * (graph.T @ each) for each in (units["outcome"], np.ones(600)))
+    y, outside = units["outcome"].to_numpy(), (1 - graph.T) * np.sqrt(graph.sum(axis=1) + 1)
+    credits = graph.T @ y - graph.sum(axis=0) * (outside @ y) / outside.sum(axis=1)
     result = estimate_tte(edges, units, 0.3, by="region")
-    assert result.estimate == pytest.approx((y - ones * (y @ ones) / (ones @ ones)).mean())
+    assert result.estimate == pytest.approx(np.mean(xi * credits))
     assert {row.segment for row in result.rows if row.estimator == "snipe-centred" and row.std_error} == {
         None,
         "north",
@@ -90,8 +91,8 @@ def test_an_estimator(follow):
 
 def test_a_predictor(follow):
     edges, units, graph = with_graph(600)
-    units["odd"] = graph.sum(axis=1) % 2
-    units["outcome"] += 20 * units["odd"]
+    odd = graph.sum(axis=1) % 2
+    units = units.assign(odd=np.where(odd, "yes", "no"), outcome=units["outcome"] + 20 * odd)
     expected = estimate_tte(edges, units, 0.3, covariates="odd", by="region")
     before = scanned(edges, units)
     follow("A predictor")

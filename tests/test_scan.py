@@ -70,7 +70,7 @@ def test_it_finds_the_readouts_that_are_wrong_and_gives_a_command_that_runs(comp
     assert set(found) == {"<b>social</b>"}
     assert re.search(r"\n<b>social</b> +outcome +found", capsys.readouterr().out)
     total, direct = (
-        rows_of(result, "<b>social</b>", "snipe-adjusted")[0],
+        rows_of(result, "<b>social</b>", "snipe-reduced")[0],
         rows_of(result, "private", "snipe-adjusted", "direct")[0],
     )
     assert total.ci_lower < company.truth < total.ci_upper
@@ -161,7 +161,7 @@ def test_tests_with_no_effect_seldom_reject(company):
         {"id": ids, "test": np.arange(len(ids)) // 1000, "treatment": rng.random(len(ids)) < 0.3}
     )
     result = scan(company.tables["edges"], units, exposures=log, experiment="test")
-    totals = [x for x in result.rows if (x.estimator, x.estimand) == ("snipe-adjusted", "tte")]
+    totals = [x for x in result.rows if (x.estimator, x.estimand) == ("snipe-reduced", "tte")]
     for tests in (totals, [x for x in result.diagnostics if x.name == "spillover"]):
         assert 0.02 < np.mean([x.p_value < 0.05 for x in tests]) < 0.075
     assert min(x.p_value_adjusted for x in totals) > 0.05
@@ -177,7 +177,7 @@ def test_another_tool_s_difference_in_means_is_the_total(company):
     experiment = tasting.Experiment({"total": tasting.Mean("outcome_network")}, variant="treatment")
     found = experiment.analyze(table, control="control")["total"]
     ours = rows_of(
-        scan(**company.tables, experiment="test", covariates="before"), "<b>social</b>", "snipe-adjusted"
+        scan(**company.tables, experiment="test", covariates="before"), "<b>social</b>", "snipe-reduced"
     )[0]
     assert found.effect_size == pytest.approx(ours.estimate)
     assert found.effect_size_ci_lower < company.truth < found.effect_size_ci_upper

@@ -11,7 +11,7 @@ from snipe_spark.analysis.estimands import in_turn, target_of, targets_of
 from snipe_spark.analysis.hypotheses import Hypothesis, foundations, hypotheses_of
 from snipe_spark.analysis.questions import Estimator
 from snipe_spark.analysis.study import Study
-from snipe_spark.analysis.targets import Target
+from snipe_spark.analysis.targets import Less, Target
 from snipe_spark.analysis.ties import TieRows
 
 # Each gives an estimator that is to lead for a study, or None.
@@ -20,14 +20,14 @@ ESTIMATORS: list[Callable[[Study], Estimator | None]] = []
 
 class Agenda:
     def __init__(self, study: Study, sharper: Sequence[Estimator] = (), deep: bool = False):
-        """The `sharper` estimators, which have passes of their own, come before the usual ones."""
+        """The `sharper` estimators come before the regression and plain SNIPE."""
         self.study = study
         self.deep = deep
         options = study.options
         self.hypotheses = hypotheses_of(study.columns.measures, study.network.design, options)
         self.foundations = foundations(self.hypotheses)
         self.adjusted = Estimator(study, "snipe-adjusted")
-        self.plain = Estimator(study, "snipe", False)
+        self.plain = Estimator(study, "snipe", Less.NOTHING)
         self.linear = [self.adjusted] * options.adjust + [self.plain]
         self.estimators = [
             *sharper,
@@ -71,8 +71,7 @@ class Agenda:
 
     @cached_property
     def totals(self) -> list[Target]:
-        """Of the foundations, under the default estimator."""
-        return [target_of(self.linear[0].ask(each)) for each in self.foundations]
+        return list(self.sharpest.values())
 
     @cached_property
     def sharpest(self) -> dict[Hypothesis, Target]:
@@ -86,7 +85,8 @@ class Agenda:
             options.reduces
             and options.beta == 1
             and "tte" in self.estimands
-            and not self.study.network.design.grouped
+            and "baselines" not in options.estimands
+            and "same-lift" not in self.study.network.design.obstacles
         )
 
     @cached_property

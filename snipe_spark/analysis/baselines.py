@@ -10,8 +10,8 @@ import numpy as np
 
 from snipe_spark.analysis.agenda import Agenda
 from snipe_spark.analysis.columns import Columns, View
+from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.passes import Findings
 from snipe_spark.analysis.rows import baseline_row
 from snipe_spark.core.arrays import Array, row_sums, take
 from snipe_spark.core.summary import Summary

@@ -6,25 +6,23 @@ import logging
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.feedback import Feedback, Fitted, Series, instruments, residuals_of
-from snipe_spark.analysis.reduced import ReducedColumns
 from snipe_spark.core.arrays import Array, row_sums
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
 from snipe_spark.designs.comparisons import Comparison
 from snipe_spark.network.blocks import Block
-from snipe_spark.network.group_totals import with_group_totals
+from snipe_spark.network.left_out import LeftOutSums
 from snipe_spark.network.moments import WantedSums
 from snipe_spark.network.operator import Operator, as_addend
-from snipe_spark.network.pools import pools_of
 from snipe_spark.network.rings import steps
 from snipe_spark.network.samples import Sample, UnitValues
-from snipe_spark.network.scatter import Piece
+from snipe_spark.network.scatter import Piece, scatter
 from snipe_spark.stats.cascades import (
     BASES,
     CAPPED_INFLUENCE,
@@ -90,7 +88,6 @@ class Cascade:
             np.tensordot(signs, fit.effects, 1),
             picks @ sums.scores.totals,
             picks @ sums.scores.products @ picks.T,
-            _CONTROLS,
         )
         return found.inverted(reader.rho, sums.of_total.df(comparison.contrast), confidence)
 
@@ -102,21 +99,18 @@ class Cascade:
         reader = _Reader(
             columns, feedback.series[k], feedback.fits[k], k, len(feedback.series), rho, self._influence
         )
-        pools = range(columns.groupings if isinstance(columns, ReducedColumns) else 0)
-        if pools:
-            network = with_group_totals(network, reader.pooled)
         own = 2 * 2
-        others = 2 * (BASES - 2) + _CONTROLS + len(pools)
-        picks = np.eye(own + 2 + others)
-        wanted: dict[Hashable, WantedSums] = {
-            None: WantedSums([_OTHERS]),
+        picks = np.eye(own + 2 + 2 * (BASES - 2) + _CONTROLS + 1)
+        weight, weighted_u = len(picks) - _CONTROLS - 1, len(picks) - 1
+        wanted: dict[Hashable, WantedSums | LeftOutSums] = {
             "own": WantedSums([_OWN], picks[:, :own]),
             "ring": WantedSums([_AS_IS], picks[:, own : own + 2]),
+            "others": WantedSums([_OTHERS], picks[:, own + 2 : -1]),
         }
-        predicted = {len(picks) - len(pools) + grouping: (grouping, 0) for grouping in pools}
+        if columns.grouped:  # they pool u, as a y outside a source's reach would still depend on it
+            wanted["u"] = LeftOutSums((weight, weighted_u), [("u", _OTHERS)], [("net u", _OTHERS)])
         requests = {Sample(None, (), tuple(range(len(picks)))): wanted}
-        width = 3 * len(picks) * len(reader.series.contrasts)
-        pieces = Operator(network).moments(partial(reader.values, len(pools)), requests, width, predicted)
+        pieces = scatter(network, reader.values, requests, 3 * len(picks) * len(reader.series.contrasts))
         return reader, network.blocks.total(reader.sizes), pieces.total(partial(reader.sums, network.design))
 
 
@@ -178,12 +172,7 @@ class _Reader(NamedTuple):
         inside = self._bases(block) * self._inside(block)
         return _Sizes(inside @ features(block.neighbours).T, np.einsum("bu,seu->bse", inside, exposures))
 
-    def pooled(self, block: Block) -> tuple[Array, Array]:
-        """Groups pool u, as a y that is left out of a source's reach would still depend on it."""
-        groups = cast(ReducedColumns, self.columns).groups(block)
-        return groups, np.column_stack([self._pair(block, 0) @ self._u, self._inside(block)])
-
-    def values(self, pools: int, block: Block) -> tuple[UnitValues, None]:
+    def values(self, block: Block) -> tuple[UnitValues, None]:
         values = self.columns.view(block).values
         each = self._bases(block)
         inside = self.series.weight(values) > 0
@@ -197,16 +186,17 @@ class _Reader(NamedTuple):
             *by_basis[OTHER_BASES],
             weight,
             weight * prediction,
-            *[weight] * pools,
+            weight * (self._pair(block, 0) @ self._u),
         ]
-        if pools:
-            values = values._replace(pools=pools_of(*self.pooled(block), block.derived["totals"]))
         return values._replace(columns=np.column_stack(found)), None
 
     def sums(self, design: Design, piece: Piece) -> _Sums:
         own = piece.moments["own", _OWN]
         ring = piece.moments["ring", _AS_IS]
-        slopes = design.centred(piece.sources, np.vstack([own, piece.moments[None, _OTHERS][len(own) + 2 :]]))
+        sums = [own, piece.moments["others", _OTHERS]]
+        if self.columns.grouped:
+            sums.append(piece.moments["u", _OTHERS][1] - piece.moments["net u", _OTHERS][1])
+        slopes = design.centred(piece.sources, np.vstack(sums))
         *each, pooled = instruments(design, piece.sources, self.series, self.fit)
         scores = np.vstack([*(xi * slopes for xi in each), pooled * design.centred(piece.sources, ring)])
         weights = np.kron([1, self.influence.scale(self.rho)] * 2, [1, -self.rho])

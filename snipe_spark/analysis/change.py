@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Hypothesis, Metric
-from snipe_spark.analysis.passes import Findings
 from snipe_spark.analysis.questions import Estimator, Question
 from snipe_spark.analysis.rows import snipe_row
 from snipe_spark.analysis.targets import Quotient, Sum, Target, scaled

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import count
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement, count
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,10 @@ from snipe_spark.core.arrays import Array, stacked
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.privacy import private
 from snipe_spark.designs.base import Design, outsiders
-from snipe_spark.inputs.measures import Measures
+from snipe_spark.inputs.measures import Covariate, Measures
 from snipe_spark.network.blocks import Block
-from snipe_spark.network.pools import Predicted
 from snipe_spark.network.samples import UnitValues
+from snipe_spark.network.surroundings import Surroundings
 from snipe_spark.stats.curves import ANY_FRIEND
 from snipe_spark.stats.neighbourhoods import Neighbourhoods
 
@@ -25,6 +25,9 @@ GRAPH_COVARIATES = 3
 EXPOSURES = 3
 _SEGMENT_FLAGS = 6
 _GROUP_FLAGS = 6
+MOST_AVERAGED = 8  # covariates that get further forms
+UNITS_A_COLUMN = 40  # with fewer, one more of those forms would add more noise than it takes away
+_MIXER = np.int64(0x2545F4914F6CDD1D)
 # Each gives a value for each unit of a block, which treatment cannot have moved. It joins the covariates.
 PREDICTORS: list[Callable[[Block], Array]] = []
 
@@ -33,7 +36,9 @@ class Regressors(NamedTuple):
     """The columns that go with an outcome."""
 
     intercept: int  # its sum is the number of units
-    covariates: tuple[int, ...] = ()  # fixed before treatment: the intercept, degree, its log, the user's
+    covariates: tuple[
+        int, ...
+    ] = ()  # fixed before treatment: the intercept, degree, its log, the user's, others
     exposures: tuple[int, ...] = ()  # for each contrast: own treatment, the share and the number treated
 
 
@@ -58,6 +63,15 @@ def graph_covariates(degree: Array, mean_degree: float) -> list[Array]:
     return [np.ones(len(degree)), degree - mean_degree, np.log(np.maximum(degree, 1) / max(mean_degree, 1))]
 
 
+def surrounding_covariates(
+    log_degree: Array, logs: Sequence[Array], once: Array, twice: Array
+) -> list[Array]:
+    """The most useful first. `once` and `twice` are neighbours' means of the log degree and the `logs`."""
+    degrees = [log_degree, once[:, 0].astype(float), twice[:, 0].astype(float)]
+    products = [a * b for a, b in combinations_with_replacement(degrees, 2)]
+    return [*logs, *once.T, *twice.T, *products, *(x * x for x in logs)]
+
+
 def exposures(hoods: Neighbourhoods, contrast: int) -> list[Array]:
     excess = hoods.excess_treated(contrast)
     own = hoods.own.excess(contrast) if hoods.own else np.zeros(len(excess))
@@ -74,10 +88,42 @@ class Columns:
     curved: bool = False  # adds `no_friend`: whether any friend is treated, less its straight line
     logged: bool = False  # adds whether a unit is absent from the exposures
     predictors: Sequence[Callable[[Block], Array]] = field(default_factory=lambda: tuple(PREDICTORS))
+    surrounding: int = 0  # how many covariates come from the blocks' surroundings
+    grouped: bool = False  # and whether those have communities
 
     @property
-    def _covariates(self) -> int:
+    def given(self) -> int:
+        """How many covariates come before those."""
         return GRAPH_COVARIATES + len(self.measures.covariates) + len(self.predictors)
+
+    @cached_property
+    def averaged(self) -> list[Covariate]:
+        """The covariates that are numbers, by name so that their order does not matter."""
+        once = len(self.design.occasions) == 1  # in a ramp, a unit has a value for each stage
+        numbers = (x for x in self.measures.covariates if x.is_a_number and once)
+        return sorted(numbers, key=lambda x: x.name)[:MOST_AVERAGED]
+
+    def logs(self, block: Block) -> Array:
+        log_degree = graph_covariates(block.degree, self.mean_degree)[-1]
+        return np.column_stack([log_degree, *(x.log(block.rows) for x in self.averaged)])
+
+    def surrounded(self, units: int, *, grouped: bool) -> Columns:
+        """With as many covariates from the surroundings as so many units can fit."""
+        return replace(
+            self, surrounding=min(8 + 4 * len(self.averaged), units // UNITS_A_COLUMN), grouped=grouped
+        )
+
+    def _surroundings(self, block: Block) -> tuple[list[Array], Array]:
+        """Its covariates; and each unit's groups, the finest first."""
+        if not (self.surrounding or self.grouped):
+            return [], np.zeros((len(block.units), 0), np.int64)
+        own, *logs = self.logs(block).T
+        once, twice, communities = Surroundings.of(block, 1 + len(logs))
+        found = surrounding_covariates(own, logs, once, twice)
+        absorbed = self.measures.group_codes(block.rows) if self.grouped else []
+        if len(absorbed) > 1:
+            absorbed.insert(0, reduce(lambda a, b: a * _MIXER + b, absorbed))
+        return found[: self.surrounding], np.column_stack([*absorbed, communities])
 
     @cached_property
     def _runs(self) -> list[_Run]:
@@ -88,7 +134,7 @@ class Columns:
         groups = [[k for k in every if k not in apart], *([k] for k in apart)]
         for occasion, contrasts in enumerate(self.design.occasions):
             for group in filter(None, groups):
-                end = (middle := start + self._covariates) + EXPOSURES * len(contrasts)
+                end = (middle := start + self.given + self.surrounding) + EXPOSURES * len(contrasts)
                 regressors = Regressors(start, tuple(range(start, middle)), tuple(range(middle, end)))
                 runs.append(_Run(occasion, regressors, {k: end + place for place, k in enumerate(group)}))
                 start = end + len(group)
@@ -144,7 +190,7 @@ class Columns:
 
     @property
     def end(self) -> int:
-        """Where the `further` columns start."""
+        """Where `no_friend` stands."""
         return self.segment_flags.stop + self.logged + _GROUP_FLAGS * len(self.group_flags)
 
     @cached_property
@@ -152,8 +198,7 @@ class Columns:
         """By column: what was taken from each outcome."""
         return {c: self.measures.outcomes[k].centre for run in self._runs for k, c in run.outcomes.items()}
 
-    def pooled_view(self, block: Block, treated: bool = True) -> tuple[UnitValues, Neighbourhoods | None]:
-        """As the sources get it: with whatever the `predicted` columns need."""
+    def read(self, block: Block, treated: bool = True) -> tuple[UnitValues, Neighbourhoods | None]:
         hoods = self.design.neighbourhoods(block.ties) if treated else None
         return self.values(block, hoods), hoods
 
@@ -167,7 +212,8 @@ class Columns:
         units = len(block.units)
         graph = graph_covariates(block.degree, self.mean_degree)
         given = self.measures.covariates
-        predicted = [predictor(block) for predictor in self.predictors]
+        surrounding, groups = self._surroundings(block)
+        predicted = [*(predictor(block) for predictor in self.predictors), *surrounding]
         covariates = [x.values(rows) for x in given]
         outcomes = [y.values(rows) - y.centre for y in self.measures.outcomes]
         observed = ~np.isnan(np.column_stack(outcomes))
@@ -198,18 +244,10 @@ class Columns:
         found += [segment % (len(self.segment_flags) + 1) == k for k in range(len(self.segment_flags))]
         found += [outsiders(block.units)] * self.logged
         found += [x >> bit & 1 for x in self.measures.group_codes(rows) for bit in range(_GROUP_FLAGS)]
-        matrix = stacked(found + self.further(block, hoods))
+        matrix = stacked(found + ([ANY_FRIEND.values(hoods)] if self.curved and hoods else []))
         if hoods and (represented := self.design.represented(block.units)) is not None:
             matrix *= np.reshape(represented, (-1, 1))
-        return UnitValues(matrix, observed, segment, np.empty((units, 0)))
-
-    def further(self, block: Block, hoods: Neighbourhoods | None) -> list[Array]:
-        """The columns from `end` on."""
-        return [ANY_FRIEND.values(hoods)] if self.curved and hoods else []
-
-    @property
-    def predicted(self) -> Predicted:
-        return {}
+        return UnitValues(matrix, observed, segment, groups, np.empty((units, 0)))
 
     @staticmethod
     def _exposures(hoods: Neighbourhoods | None, contrasts: Sequence[int], units: int) -> list[Array]:

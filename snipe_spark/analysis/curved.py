@@ -10,7 +10,7 @@ from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.questions import Estimator
 from snipe_spark.analysis.study import Study
-from snipe_spark.analysis.targets import Sum
+from snipe_spark.analysis.targets import Less, Sum
 from snipe_spark.core.arrays import counts, take
 from snipe_spark.network.blocks import Block
 from snipe_spark.network.samples import Sample
@@ -30,12 +30,14 @@ class Curved(Estimator):
         samples = {_sample(study.columns, each) for each in hypotheses}
         degrees = study.network.blocks.total(partial(_units_by_degree, study.columns, samples))
         curves = {sample: Curves(found, study.network.one_p or 0) for sample, found in degrees.items()}
-        return Curved(study, "snipe-curved", study.options.adjust, corrects=True, curves=curves)
+        less = Less.REGRESSION if study.options.adjust else Less.NOTHING
+        return Curved(study, "snipe-curved", less, corrects=True, curves=curves)
 
     def correction(self, hypothesis: Hypothesis, outcome: int, share: float, since: float | None) -> Sum:
         curves = self.curves[_sample(self.study.columns, hypothesis)]
         curvature = curves.correction(share, since)
-        part = self.part(outcome, hypothesis.comparison.contrast, Weight(((curvature, 1.0),)), None)
+        part = self.part(outcome, hypothesis.comparison.contrast, Weight(((curvature, 1.0),)))
+        part = part._replace(less=Less.IN_SAMPLE)
         if curves.shows_no_friend:
             # Units with no treated neighbour are few and weigh heavily, so how many there happen to be is
             # taken out: their shortfall is fitted, and put back at its expected weight.

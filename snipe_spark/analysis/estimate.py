@@ -1,24 +1,29 @@
-"""All that the passes found out about one target."""
+"""The one pipeline: from any route's credits to all that is known about each target."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar, cast
 
-import numpy as np
-
-from snipe_spark.analysis.adjustment import Adjustment
-from snipe_spark.analysis.layout import Layout, SourceSums, UnitSums
-from snipe_spark.analysis.scores import Influence, Largest, Scores
+from snipe_spark.analysis.columns import View
+from snipe_spark.analysis.credits import Credited, Route, Tally, Totals
+from snipe_spark.analysis.linearised import Linearised
+from snipe_spark.analysis.residuals import UnitFit
+from snipe_spark.analysis.scores import Influence, ScoreSums, score_sums
 from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Target
-from snipe_spark.analysis.variance import ScoreSums, VarianceComponents, components, rounding
+from snipe_spark.analysis.variance import Dependence, VarianceComponents
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.summary import Summary
+from snipe_spark.network.samples import Sample
 from snipe_spark.stats.intervals import critical_value, theorem_bound
-from snipe_spark.stats.pairs import PairSums
-from snipe_spark.stats.scores import sum_of_squares
+
+T = TypeVar("T")
+_ROUNDING = 1e-22  # a sum of squares this far below those that it was taken from is zero
+_UNREACHED = "no source reaches a unit with this outcome"
 
 
 class Counts(NamedTuple):
@@ -29,11 +34,6 @@ class Counts(NamedTuple):
     max_in_degree: int = 0
     max_out_degree: int = 0
     pairs: int = 0
-
-    @staticmethod
-    def of(units: UnitSums | None, sources: SourceSums | None) -> Counts:
-        reach = (sources.max_out_degree, sources.pairs) if sources else (0, 0)
-        return Counts(units.units, units.edges, units.max_in_degree, *reach) if units else Counts()
 
 
 @dataclass(frozen=True)
@@ -46,75 +46,121 @@ class Estimate:
     weak_denominator: bool = False
     largest: Sequence[Influence] = ()  # each `square` as a share of the variance
     rerandomisations: Array | None = None
-    adjustment: Adjustment | None = None
+    size: float = 0.0  # how many units it is a mean of, with the weights of their rows
+    unit_fit: Callable[[], UnitFit | None] = lambda: None
 
 
-@dataclass(frozen=True)
-class SecondPass(Summary):
-    """Over the sources, once the adjustment is fitted."""
+class Findings:
+    """What the passes have found so far."""
 
-    sums: ScoreSums
-    denominators: Array  # their squared scores
-    largest: dict[int, Largest]
-    rerandomisations: dict[int, Array]
+    def __init__(self, route: Route):
+        self.estimates: dict[Target, Estimate] = {}
+        self._tallies: dict[Tally, object] = {}
+        self._route = route
 
-    @staticmethod
-    def of(found: Scores) -> SecondPass:
-        denominators = sum_of_squares(found.adjustment.denominator_gradients @ found.parts)
-        return SecondPass(ScoreSums.of(found), denominators, found.largest(), found.rerandomised())
+    def tally(self, tally: Callable[[View], T]) -> T:
+        return cast(T, self._tallies[tally])
 
-
-def _arms(layout: Layout, units: UnitSums | None, target: Target) -> Array | None:
-    column = target.components[0].column
-    if units is None or units.arms is None or column not in layout.compared:
-        return None
-    return np.asarray(units.arms[list(layout.compared).index(column)])
-
-
-def unreached(layout: Layout, units: UnitSums | None) -> Iterator[Estimate]:
-    note = "no source reaches a unit with this outcome"
-    return (Estimate(Counts.of(units, None), _arms(layout, units, target), note) for target in layout.targets)
+    def add(self, targets: Iterable[Target], tallies: Sequence[tuple[Study, Tally]] = ()) -> Findings:
+        """The targets and tallies of one study share their passes."""
+        by_study: dict[Study, dict[Sample, list[Target]]] = defaultdict(lambda: defaultdict(list))
+        for target in dict.fromkeys(targets):
+            if target.study and target not in self.estimates:
+                by_study[target.study][target.sample].append(target)
+        for study, by_sample in by_study.items():
+            for credited in self._route(study, by_sample, [tally for of, tally in tallies if of is study]):
+                self._tallies |= credited.tallies
+                self.estimates |= _estimates(study, by_sample, credited)
+        return self
 
 
-def estimates_of(
-    study: Study, fitted: Adjustment, found: SecondPass, pairs: PairSums | None, own: Mapping[int, Array]
+def _estimates(
+    study: Study, targets: Mapping[Sample, Sequence[Target]], credited: Credited
+) -> Iterator[tuple[Target, Estimate]]:
+    linear = {x: Linearised(targets[x], totals.means, totals.sizes) for x, totals in credited.totals.items()}
+    sums = credited.credits.reduce(partial(score_sums, study.network.design, linear)) or {}
+    pairs = max((each.pairs for each in sums.values()), default=0)
+    dependence = credited.dependence({sample: linear[sample] for sample in sums}, pairs)
+
+    for sample in credited.samples:
+        totals = credited.totals.get(sample)
+        if totals and sample in sums:
+            found = _of_a_sample(study, totals, linear[sample], sums[sample], dependence.get(sample, {}))
+        else:
+            counts = Counts(totals.units, totals.edges, totals.max_in_degree) if totals else Counts()
+            found = (Estimate(counts, _arms(totals, target), _UNREACHED) for target in targets[sample])
+        yield from zip(targets[sample], found, strict=True)
+
+
+def _arms(totals: Totals | None, target: Target) -> Array | None:
+    return totals.arms.get(target.components[0].column) if totals else None
+
+
+def _of_a_sample(
+    study: Study, totals: Totals, linear: Linearised, sums: ScoreSums, dependence: Mapping[int, Dependence]
 ) -> Iterator[Estimate]:
-    layout = fitted.layout
     options = study.options
-    counts = Counts.of(fitted.units, fitted.sources)
-    n = counts.units
-    least = np.sqrt(rounding(fitted))
-    margins = critical_value(options.confidence) * np.sqrt(found.denominators) / n
+    counts = Counts(totals.units, totals.edges, totals.max_in_degree, sums.max_out_degree, sums.pairs)
+    rounding = _ROUNDING * (linear.gradients.power(2) @ sums.parts)
+    critical = critical_value(options.confidence)
     weak = {
-        bottom: abs(sum(c * fitted.means[part] for part, c in bottom)) <= margin
-        for bottom, margin in zip(fitted.denominators, margins, strict=True)
+        bottom: abs(sum(c * linear.means[part] for part, c in bottom)) <= critical * math.sqrt(variance)
+        for bottom, variance in zip(linear.denominators, sums.denominators, strict=True)
     }
-    for k, variance in enumerate(components(fitted, found.sums, pairs.pairs if pairs else None, own)):
-        target = layout.targets[k]
-        value = fitted.values[k]
-        arms = _arms(layout, fitted.units, target)
-        parts = target.components
-        too_few = any(
-            n <= len(x.regressors.covariates) * x.adjusted or not fitted.sizes[fitted.index[x]] for x in parts
-        )
-        if too_few or value is None:
-            note = "there are too few units to fit the adjustment" if too_few else "its denominator is zero"
-            yield Estimate(counts, arms, note)
+
+    for k, (target, value) in enumerate(zip(linear.targets, linear.values, strict=True)):
+        arms = _arms(totals, target)
+        sizes = [totals.sizes[linear.index[part]] for part in target.components]
+        if value is None or not all(sizes):
+            yield Estimate(counts, arms, "its denominator is zero" if all(sizes) else _UNREACHED)
             continue
-        if k in layout.paper and pairs:
-            variance.aronow_samii = float(pairs.aronow_samii[layout.paper.index(k)]) / n**2
-        if k in layout.paper and options.y_max:
+
+        varies = bool(sums.targets.squares[k] > rounding[k])
+        variance = _components(linear, sums, k, dependence.get(k, Dependence()), varies)
+        if (
+            target.plain_total
+            and target.paired
+            and options.y_max
+            and "paper" not in study.network.design.obstacles
+        ):
             degrees = (counts.max_in_degree, counts.max_out_degree)
             least_pq = study.network.people.facts.least_pq
-            variance.bound = theorem_bound(n, *degrees, options.y_max, target.label.beta, least_pq)
-        largest = found.largest.get(k) if variance.score else None
+            variance.bound = theorem_bound(counts.units, *degrees, options.y_max, target.label.beta, least_pq)
         yield Estimate(
             counts,
             arms,
-            value=value if variance.score or variance.correction or abs(value) > least[k] / n else 0.0,
+            value=value if varies or variance.correction or value**2 > rounding[k] else 0.0,
             components=variance,
             weak_denominator=any(weak[each] for each in target.denominators),
-            largest=largest.shares(float(found.sums.targets.squares[k])) if largest else (),
-            rerandomisations=found.rerandomisations.get(k) if variance.score else None,
-            adjustment=fitted,
+            largest=sums.influences[k].shares(variance.score) if varies and k in sums.influences else (),
+            rerandomisations=sums.rerandomisations.get(k) if varies else None,
+            size=float(sizes[0]),
+            unit_fit=partial(totals.unit_fit, target.components[0]),
         )
+
+
+def _components(
+    linear: Linearised, sums: ScoreSums, k: int, known: Dependence, varies: bool
+) -> VarianceComponents:
+    summary = sums.targets
+    squares = float(summary.squares[k])
+    unit_squares = float(sums.unit_squares[k])
+    found = VarianceComponents(aronow_samii=known.aronow_samii)
+    if varies:
+        found.score = squares
+        found.expected = float(summary.expected[k])
+        found.explained = float(sums.explained[k])
+        found.df = summary.df(k)
+    if known.pairs is not None:  # what it adds to the S of its own residuals is the scores' covariance
+        found.pairs = varies * (known.pairs + (squares - unit_squares))
+    if known.covariance is not None:
+        found.pairs = varies * (summary.variance(k) + known.covariance)
+    if known.own and k in linear.corrected:
+        exact, counted = known.own
+        place = linear.corrected.index(k)
+        found.correction = exact + max(float(sums.corrected.squares[place]) - squares - counted, 0)
+        found.df = sums.corrected.df(place) if found.correction else found.df
+    elif known.own and varies:
+        exact, counted = known.own
+        found.once = max(1 + (exact - counted) / max(squares, unit_squares), 1 / linear.targets[k].label.beta)
+    return found

@@ -187,13 +187,10 @@ def _series(estimator: Estimator, hypothesis: Hypothesis, contrast: int) -> tupl
     """With the contrast's place in it."""
     columns = estimator.study.columns
     outcome = hypothesis.outcome
-    part = estimator.part(outcome, contrast, observed_mean(), None)
+    part = estimator.part(outcome, contrast, observed_mean())
     contrasts = next(each for each in columns.design.occasions if contrast in each)
-    fixed = tuple(column for column in part.regressors.covariates if column not in columns.predicted)
-    regressors = part.regressors._replace(covariates=fixed)
-    return Series(outcome, part.column, regressors, columns.required([outcome]), contrasts), contrasts.index(
-        contrast
-    )
+    series = Series(outcome, part.column, part.regressors, columns.required([outcome]), contrasts)
+    return series, contrasts.index(contrast)
 
 
 def _outcomes(columns: Columns, series: Sequence[Series], block: Block) -> Array:

@@ -1,25 +1,30 @@
-"""The targets of one sample, and the sums that they need before the adjustment is fitted."""
+"""The graph's credits for one sample: what the scatter is to sum, and what each part makes of the sums."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from snipe_spark.analysis.columns import Columns, Regressors
-from snipe_spark.analysis.targets import Component, Target
+from snipe_spark.analysis.credits import Credits, Totals, parts_of
+from snipe_spark.analysis.predictors import importance, predicting, usable
+from snipe_spark.analysis.residuals import UnitFit
+from snipe_spark.analysis.targets import Component, Less, Target
 from snipe_spark.core.arrays import Array, take
 from snipe_spark.core.summary import Summary, largest
+from snipe_spark.network.left_out import LeftOutSums
 from snipe_spark.network.moments import WantedSums
-from snipe_spark.network.samples import Sample
 from snipe_spark.network.scatter import Piece
 from snipe_spark.stats.adjustment import residual_coefficients
 from snipe_spark.stats.baselines import arm_sums
 from snipe_spark.stats.draws import Draws
-from snipe_spark.stats.weights import REACH, Weight, scores
-
-ROUNDING = 1e-22  # a sum of squares this far below the one that it was taken from is zero
+from snipe_spark.stats.prediction import Regression
+from snipe_spark.stats.weights import REACH, Moment, Weight, scores
 
 
 @dataclass(frozen=True)
@@ -28,47 +33,29 @@ class UnitSums(Summary):
     edges: int
     columns: Array
     weighted: Array  # weights × columns
-    gram: Array | None  # of the columns, for fits over the units
+    gram: Array  # of the columns
+    weighted_gram: Array  # with each unit weighted as in the regression
     arms: Array | None  # for the differences in means: (compared column, arm, power)
     max_in_degree: int = largest(0)
 
 
-@dataclass(frozen=True)
-class SourceSums(Summary):
-    gram: Array  # of the columns' scores, under each fit
-    pairs: int
-    predicted: Array  # weights × the predicted columns: their scores' sums, which no unit knows
-    max_out_degree: int = largest(0)
-
-
 class Layout:
-    """Its *parts* are the components of its targets. A column is known by its place among the sample's."""
+    """A column is known by its place among the sample's."""
 
     def __init__(self, targets: Sequence[Target], columns: Columns):
-        self.targets = [replace(target, study=None) for target in targets]
-        self.design = columns.design
-        self.parts = list(dict.fromkeys(part for target in targets for part in target.components))
-        self.fits = list(dict.fromkeys(part.fit for part in self.parts if part.fit))
-        self.weights = list(dict.fromkeys([*(part.weight for part in self.parts), *self.fits]))
+        self.columns = columns
+        self.parts = parts_of(targets)
+        self.weights = list(dict.fromkeys(part.weight for part in self.parts))
         used = {part.column for part in self.parts}
-        for regressors in {part.regressors for part in self.parts}:
-            used |= {regressors.intercept, *regressors.covariates, *regressors.exposures}
-        self.sample = Sample(targets[0].segment, targets[0].required, tuple(sorted(used)), not self.fits)
+        for intercept, covariates, exposures in {part.regressors for part in self.parts}:
+            used |= {intercept, intercept + 1, *covariates, *exposures}
+        self.sample = targets[0].sample._replace(columns=tuple(sorted(used)))
         self.place = {column: place for place, column in enumerate(self.sample.columns)}
-        self.predicted = [place for column, place in self.place.items() if column in columns.predicted]
         self.centres = np.array([columns.centres.get(column, 0.0) for column in self.sample.columns])
+        self.predicted = list(dict.fromkeys(x.regressors.intercept for x in self.parts if x.less.is_left_out))
         first_parts = (target.components[0] for target in targets if target.total)
         self.compared = {part.column: part.regressors.intercept for part in first_parts}
-        # A correction has a variance of its own, so those targets are scored without it, and again with it.
-        self.corrected = [k for k, target in enumerate(targets) if target.corrected]
-        self.paired = [k for k, t in enumerate(targets) if t.paired and "pairs" not in self.design.obstacles]
-        self.paper = [
-            k for k in self.paired if targets[k].plain_total and "paper" not in self.design.obstacles
-        ]
-        # The parts that are scored together: those of one weight, fitted alike over sources or over units.
-        self.groups: dict[tuple[Weight, bool], list[int]] = {}
-        for index, part in enumerate(self.parts):
-            self.groups.setdefault((part.weight, part.fit is None), []).append(index)
+        self.rerandomised = {target.components[0] for target in targets if target.rerandomise}
 
     def places(self, columns: Sequence[int]) -> list[int]:
         return [self.place[column] for column in columns]
@@ -83,15 +70,17 @@ class Layout:
     ) -> UnitSums:
         """`matrix` holds these `rows` of a block. The others hold all its units."""
         degree = take(degree, rows)
+        each = (
+            importance(self.columns.mean_degree, matrix[:, self.places([one, one + 1])])
+            for one in self.predicted
+        )
         return UnitSums(
             units=len(matrix),
             edges=int(degree.sum()),
             columns=matrix.sum(axis=0),
             weighted=np.array([take(weights[weight], rows) @ matrix for weight in self.weights]),
-            gram=matrix.T @ matrix
-            if self.sample.segment is None
-            or any(part.keeps_exposure or part.fit is None for part in self.parts)
-            else None,
+            gram=matrix.T @ matrix,
+            weighted_gram=np.array([(matrix.T * weight) @ matrix for weight in each]),
             arms=None if arms is None else self._arm_sums(matrix, [take(arm, rows) for arm in arms]),
             max_in_degree=int(degree.max()),
         )
@@ -106,53 +95,195 @@ class Layout:
             sums[using] = arm_sums([arm & (weight > 0) for arm in arms], unweighted)
         return sums
 
-    def unit_residuals(self, units: UnitSums, parts: Sequence[Component]) -> Array:
-        """Columns × parts, for parts that are fitted over the units."""
-        assert units.gram is not None
-        by_regressors: dict[Regressors, Array] = {}
-        for regressors in {part.regressors for part in parts}:
-            explaining = self.places(regressors.covariates + regressors.exposures)
-            by_regressors[regressors] = residual_coefficients(units.gram, np.eye(len(self.place)), explaining)
-        residuals = np.column_stack(
-            [by_regressors[part.regressors][:, self.place[part.column]] for part in parts]
-        )
-        left = np.einsum("cp,cp->p", residuals, units.gram @ residuals)
-        before = np.diagonal(units.gram)[self.places([part.column for part in parts])]
-        kept = (left > 1e-12 * before) | [part.known is not None for part in parts]
-        return np.asarray(residuals * kept)  # an exact fit leaves only rounding, which no test is to read
 
-    def requests(self, units: UnitSums, sources: Draws) -> dict[Hashable, WantedSums]:
-        """What the scatter is to sum. `sources` may be any of the design's."""
-        scored = [weight for weight, over_units in self.groups if not over_units] + self.fits
-        moments = [REACH] * bool(scored) + [
-            moment for weight in scored for _, moment in weight.multipliers(sources)
-        ]
-        wanted: dict[Hashable, WantedSums] = {None: WantedSums(list(dict.fromkeys(moments)))}
-        for (weight, over_units), using in self.groups.items():
-            if over_units:
-                wanted[weight] = WantedSums(
-                    list(dict.fromkeys(moment for _, moment in weight.multipliers(sources))),
-                    self.unit_residuals(units, [self.parts[index] for index in using]),
-                )
+class Series(NamedTuple):
+    """The name of a request: one form of some outcomes."""
+
+    form: Less | Literal["centred", "residual", "explained"]
+    regressors: Regressors
+
+
+class Fitted:
+    """A layout, once the pass over the units is done. It can be sent to a worker."""
+
+    def __init__(self, layout: Layout, units: UnitSums, sources: Draws, *, with_unit_scores: bool):
+        """`sources` may be any of the design's."""
+        self.layout = layout
+        self.units = units
+        self._with_unit_scores = with_unit_scores
+        self._outcomes: dict[Regressors, list[int]] = defaultdict(list)
+        self.alike: dict[tuple[Weight, Series], list[int]] = defaultdict(list)  # the parts' indices
+        for index, part in enumerate(layout.parts):
+            if part.column not in self._outcomes[part.regressors]:
+                self._outcomes[part.regressors].append(part.column)
+            self.alike[part.weight, Series(part.less, part.regressors)].append(index)
+        predicted = dict.fromkeys(part.regressors for part in layout.parts if part.less.is_left_out)
+        self._regressions = {regressors: self._regression(regressors) for regressors in predicted}
+
+        self._moments: dict[Series, dict[Moment, None]] = defaultdict(dict)
+        for (weight, series), indices in self.alike.items():
+            moments = dict.fromkeys(moment for _, moment in weight.multipliers(sources))
+            for each in filter(None, [series, self._as_units(series), self._explained(series)]):
+                self._moments[each] |= moments
+            if self._has_level(weight, indices):
+                for each in self._levels(series):
+                    self._moments[each][REACH] = None
+        self._forms = {x: self._form(x) for x in self._moments}
+
+    def _has_level(self, weight: Weight, indices: Sequence[int]) -> bool:
+        return bool(weight.constant) or any(self.layout.parts[k] in self.layout.rerandomised for k in indices)
+
+    def _levels(self, series: Series) -> list[Series]:
+        """What a weight's constant multiplies: in the scores, the unit scores and the explained scores."""
+        level = series._replace(form="centred") if series.form is Less.NOTHING else series
+        return [level, self._as_units(series) or level, self._explained(series) or level]
+
+    def _as_units(self, series: Series) -> Series | None:
+        left_out = series.form in (Less.REGRESSION, Less.GROUPS)
+        return series._replace(form="residual") if left_out and self._with_unit_scores else None
+
+    @staticmethod
+    def _explained(series: Series) -> Series | None:
+        varies = series.form is not Less.IN_SAMPLE and series.regressors.exposures
+        return series._replace(form="explained") if varies else None
+
+    def _regression(self, regressors: Regressors) -> Regression:
+        layout = self.layout
+        outcomes = layout.places(self._outcomes[regressors])
+        places = layout.places(self._predictors(regressors)) + outcomes
+        gram = self.units.weighted_gram[layout.predicted.index(regressors.intercept)]
+        used = np.isin(self._predictors(regressors), regressors.covariates)
+        used &= predicting(layout.columns, len(used), self.units.units)
+        return Regression.of(gram[np.ix_(places, places)], layout.centres[outcomes], used)
+
+    @staticmethod
+    def _predictors(regressors: Regressors) -> tuple[int, ...]:
+        """The intercept and the degree come first, even if they are to predict nothing."""
+        return tuple(dict.fromkeys([regressors.intercept, regressors.intercept + 1, *regressors.covariates]))
+
+    def _form(self, series: Series) -> Array:
+        """Columns × outcomes. For a left-out series it is the residual of its fit to all units."""
+        layout = self.layout
+        form, regressors = series
+        outcomes = layout.places(self._outcomes[regressors])
+        found = np.eye(len(layout.place))[:, outcomes]
+        if form is Less.NOTHING:
+            found[layout.place[regressors.intercept]] += layout.centres[outcomes]
+        elif form in (Less.REGRESSION, Less.GROUPS, "residual"):
+            found[layout.places(self._predictors(regressors))] += self._regressions[regressors].residuals[
+                : -len(outcomes)
+            ]
+        elif form in (Less.IN_SAMPLE, "explained"):
+            gram = self.units.gram
+            exposures = layout.places(regressors.exposures)
+            covariates = np.compress(
+                usable(layout.columns, len(regressors.covariates), self.units.units), regressors.covariates
+            )
+            found = residual_coefficients(gram, found, layout.places(covariates.tolist()) + exposures)
+            if form == "explained":
+                return np.asarray(-found * np.isin(np.arange(len(found)), exposures)[:, None])
+            # An exact fit leaves only rounding, which no test is to read.
+            left = np.einsum("cp,cp->p", found, gram @ found)
+            found *= (left > 1e-12 * gram[outcomes, outcomes]) | (layout.columns.end in regressors.exposures)
+        return found
+
+    def combination(self, part: Component, *, level: bool = False) -> Array:
+        """Of the columns: a part's residual for each unit, or what its weight's constant multiplies."""
+        series = Series(part.less, part.regressors)
+        series = self._levels(series)[0] if level else series
+        form = self._forms[series] if series in self._forms else self._form(series)
+        return form[:, self._outcomes[part.regressors].index(part.column)]
+
+    def requests(self) -> dict[Hashable, WantedSums | LeftOutSums]:
+        wanted: dict[Hashable, WantedSums | LeftOutSums] = {
+            series: WantedSums(list(moments), self._forms[series])
+            for series, moments in self._moments.items()
+            if series.form not in (Less.REGRESSION, Less.GROUPS)
+        }
+        for regressors, regression in self._regressions.items():
+            columns = (*self._predictors(regressors), *self._outcomes[regressors])
+            ungrouped, grouped = (
+                [(series, moment) for moment in self._moments.get(series, ())]
+                for series in (Series(Less.REGRESSION, regressors), Series(Less.GROUPS, regressors))
+            )
+            wanted[regressors] = LeftOutSums(
+                columns, ungrouped, grouped, regression, partial(importance, self.layout.columns.mean_degree)
+            )
         return wanted
 
-    def slopes(
-        self, piece: Piece, sources: Draws, weight: Weight, over_units: bool = False
-    ) -> dict[int, Array]:
-        """By contrast: of each column, or `over_units` of each part with this weight, for each source."""
-        request = weight if over_units else None
-        slopes = weight.slopes(sources, lambda moment: piece.moments[request, moment])
-        return {contrast: self.design.centred(piece.sources, slope) for contrast, slope in slopes.items()}
+    def _rows(self, series: Series, indices: Sequence[int]) -> list[int]:
+        return [self._outcomes[series.regressors].index(self.layout.parts[k].column) for k in indices]
 
-    def source_sums(self, piece: Piece) -> SourceSums:
-        sources = self.design.draws(piece.sources)
-        degree = piece.degree
-        each = (scores(sources, self.slopes(piece, sources, fit)) for fit in self.fits)
-        predicted = np.zeros((len(self.weights), len(self.predicted)))
-        for row, weight in zip(predicted, self.weights if self.predicted else (), strict=False):
-            row[:] = scores(
-                sources, weight.slopes(sources, lambda m: piece.moments[None, m][self.predicted])
-            ).sum(axis=1)
-        return SourceSums(
-            np.array([s @ s.T for s in each]), int(degree @ degree), predicted, int(degree.max())
+    def left_out_sums(self, piece: Piece) -> Array:
+        """By part: the sum of its credits × coins, where no unit knows it."""
+        sources = self.layout.columns.design.draws(piece.sources)
+        sums = np.zeros(len(self.layout.parts))
+        for (weight, series), indices in self.alike.items():
+            if series.form in (Less.REGRESSION, Less.GROUPS):
+                slopes = weight.shared.slopes(sources, partial(_moment, piece, series))
+                sums[indices] = scores(sources, slopes).sum(axis=1)[self._rows(series, indices)]
+        return sums
+
+    def totals(self, left_out_sums: Array | None) -> Totals:
+        layout = self.layout
+        units = self.units
+        sizes = units.columns[layout.places([part.regressors.intercept for part in layout.parts])]
+        means = {}
+        for index, part in enumerate(layout.parts):
+            if part.less.is_left_out:
+                total = 0.0 if left_out_sums is None else left_out_sums[index]
+            else:
+                total = units.weighted[layout.weights.index(part.weight)] @ self.combination(part)
+            outcome = layout.place[part.column]
+            size = sizes[index] or np.inf
+            mean = total / size + part.weight.constant * (
+                units.columns[outcome] / size + layout.centres[outcome]
+            )
+            if part.known:
+                mean -= self.combination(part)[layout.place[part.known[0]]] * part.known[1]
+            means[part] = float(mean)
+        arms = {} if units.arms is None else dict(zip(layout.compared, units.arms, strict=True))
+        return Totals(means, sizes, units.units, units.edges, units.max_in_degree, arms, self._unit_fit)
+
+    def _unit_fit(self, part: Component) -> UnitFit | None:
+        size = float(self.units.columns[self.layout.place[part.regressors.intercept]])
+        return (
+            UnitFit.solved(self.layout.sample, part.column, part.regressors, self.units.gram, size)
+            if size
+            else None
         )
+
+    def credits(self, piece: Piece) -> Credits:
+        design = self.layout.columns.design
+        sources = design.draws(piece.sources)
+        shape = len(self.layout.parts), len(piece.degree)
+        slopes = {contrast: np.zeros(shape) for contrast in range(design.contrasts)}
+        level, unit_scores, explained = np.zeros((3, *shape))
+        centred = {key: design.centred(piece.sources, sums) for key, sums in piece.moments.items()}
+
+        for (weight, series), indices in self.alike.items():
+            rows = self._rows(series, indices)
+
+            def slopes_of(form: Series, weight: Weight = weight, rows: list[int] = rows) -> dict[int, Array]:
+                return weight.slopes(sources, lambda moment: centred[form, moment][rows])
+
+            own = slopes_of(series)
+            for contrast, each in own.items():
+                slopes[contrast][indices] = each
+            if self._with_unit_scores:
+                as_units = self._as_units(series)
+                unit_scores[indices] = scores(sources, slopes_of(as_units) if as_units else own)
+            if by_exposure := self._explained(series):
+                explained[indices] = scores(sources, slopes_of(by_exposure))
+            if self._has_level(weight, indices):
+                level[indices], of_units, of_exposure = (
+                    centred[x, REACH][rows] for x in self._levels(series)
+                )
+                unit_scores[indices] += weight.constant * of_units
+                explained[indices] += weight.constant * of_exposure * bool(by_exposure)
+        sample = self.layout.sample._replace(columns=())
+        return Credits(sample, piece.sources, slopes, level, piece.degree, explained, unit_scores)
+
+
+def _moment(piece: Piece, series: Series, moment: Moment) -> Array:
+    return piece.moments[series, moment]

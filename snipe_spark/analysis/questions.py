@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.study import Study
-from snipe_spark.analysis.targets import Component, Label, Quotient, Sum, Target
+from snipe_spark.analysis.targets import Component, Label, Less, Quotient, Sum, Target
 from snipe_spark.designs.comparisons import Comparison, Formula
 from snipe_spark.stats.weights import Weight
 
@@ -15,7 +15,7 @@ from snipe_spark.stats.weights import Weight
 class Estimator:
     study: Study
     name: str
-    adjusted: bool = True
+    less: Less = Less.REGRESSION
     paired: bool = True  # the sum over pairs of units is a variance of it
     corrects: bool = False  # it adds a `correction` to the total, which belongs to no one order
     assumes: str = ""  # beyond what SNIPE does, as a sentence
@@ -23,12 +23,11 @@ class Estimator:
     def ask(self, hypothesis: Hypothesis, beta: int | None = None) -> Question:
         return Question(self, hypothesis, beta or self.study.options.beta)
 
-    def part(
-        self, outcome: int, contrast: int, weight: Weight, fit: Weight | None, segment: int | None = None
-    ) -> Component:
+    def part(self, outcome: int, contrast: int, weight: Weight) -> Component:
         columns = self.study.columns
-        where = (outcome, contrast)
-        return Component(columns.outcome(*where), weight, fit, columns.regressors(*where), self.adjusted)
+        return Component(
+            columns.outcome(outcome, contrast), weight, columns.regressors(outcome, contrast), self.less
+        )
 
     def correction(self, hypothesis: Hypothesis, outcome: int, share: float, since: float | None) -> Sum:
         """What it adds to the mean outcome at a rollout `share`, or to its rise `since` another."""
@@ -55,10 +54,7 @@ class Question:
 
     def mean(self, formula: Formula, outcome: int | None = None) -> Sum:
         outcome = self.hypothesis.outcome if outcome is None else outcome
-        return tuple(
-            (self.estimator.part(outcome, k, weight, fit, self.hypothesis.segment), c)
-            for k, weight, fit, c in formula
-        )
+        return tuple((self.estimator.part(outcome, k, weight), c) for k, weight, c in formula)
 
     def total(self) -> Sum:
         correction = self.estimator.correction(self.hypothesis, self.hypothesis.outcome, 1.0, 0.0)

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from snipe_spark.analysis.columns import EXPOSURES, Regressors
-from snipe_spark.analysis.passes import Findings
-from snipe_spark.analysis.targets import Target
 from snipe_spark.core.arrays import Array
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.stats.adjustment import residual_coefficients
@@ -25,17 +23,6 @@ class UnitFit(NamedTuple):
     prediction: Array  # the covariates' part of the fit
     gram: Array
     units: float  # with the weights of their rows
-
-    @staticmethod
-    def of(found: Findings, total: Target) -> UnitFit | None:
-        """None where the total could not be estimated."""
-        estimate = found.estimates[total]
-        part = total.components[0]
-        if not estimate.adjustment or (gram := estimate.adjustment.units.gram) is None:
-            return None
-        layout = estimate.adjustment.layout
-        units = float(estimate.adjustment.units.columns[layout.place[part.regressors.intercept]])
-        return UnitFit.solved(layout.sample, part.column, part.regressors, gram, units) if units else None
 
     @staticmethod
     def solved(sample: Sample, column: int, regressors: Regressors, gram: Array, units: float) -> UnitFit:

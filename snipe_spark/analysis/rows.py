@@ -10,7 +10,7 @@ from dataclasses import replace
 from snipe_spark.analysis.estimate import Estimate
 from snipe_spark.analysis.same_lift import SameLift
 from snipe_spark.analysis.targets import Target
-from snipe_spark.analysis.variance import PLAIN_ONLY, TIGHTENED
+from snipe_spark.analysis.variance import PLAIN_ONLY
 from snipe_spark.core.arrays import Array
 from snipe_spark.designs.comparisons import Comparison
 from snipe_spark.output.row import Row
@@ -38,12 +38,6 @@ def with_interval(row: Row, estimate: float, variance: float, df: float | None, 
         p_value=p_value(estimate / error, df) if error else None,
         df=df,
     )
-
-
-def _with_loss(row: Row, loss: float) -> Row:
-    assert row.ci_lower is not None
-    assert row.ci_upper is not None
-    return replace(row, ci_lower=row.ci_lower + min(loss, 0), ci_upper=row.ci_upper + max(loss, 0))
 
 
 def snipe_row(target: Target, estimate: Estimate, variance_method: str | None = None) -> Row:
@@ -78,8 +72,6 @@ def snipe_row(target: Target, estimate: Estimate, variance_method: str | None = 
         return replace(row, note=f"the variance `{method}` is {fault} here")
     df = None if method in PLAIN_ONLY else parts.df
     row = with_interval(row, value, variance, df, options.confidence)
-    if parts.loss and method in TIGHTENED:
-        row = _with_loss(row, parts.loss)
     if not variance:
         return replace(row, note=target.if_constant or NO_VARIANCE)
     # A level is not tested against 0.

@@ -20,11 +20,11 @@ from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
 from snipe_spark.engines.partitioning import is_sampled
 from snipe_spark.network.blocks import Block
+from snipe_spark.network.left_out import LeftOutSums
 from snipe_spark.network.moments import WantedSums
-from snipe_spark.network.operator import Operator
 from snipe_spark.network.samples import Sample, UnitValues
-from snipe_spark.network.scatter import Piece
-from snipe_spark.stats.adjustment import residual_coefficients, without_contrary
+from snipe_spark.network.scatter import Piece, scatter
+from snipe_spark.stats.adjustment import residual_coefficients
 from snipe_spark.stats.intervals import p_value
 from snipe_spark.stats.neighbourhoods import OTHERS, EdgeSubset
 from snipe_spark.stats.scores import ScoreSummary
@@ -35,6 +35,7 @@ _STEPS = 1024
 _BINS = 20
 _LEAST_UNITS = 100
 _DEGREES = np.array([*range(13), 15, 20, 25, 30, 40, 50, 75, 100, 200, 500, 10**3, 10**4, 10**12])  # at most
+_WIDTH = 5  # of `Bins.columns`
 _DAMPING = np.array([0, 0.03, 0.1, 0.3, 1, 3])  # κ
 _REACHED = Moment(OTHERS)
 _PLAIN = Moment(EdgeSubset("others", "plain"))
@@ -72,7 +73,7 @@ def _steps(columns: Columns, fits: Mapping[int, UnitFit], share: float, block: B
     if not len(rows := np.flatnonzero(is_sampled(block.units["id"], share))):
         return {}
     block = block if len(rows) == len(block.units) else block.of(rows)
-    values = columns.pooled_view(block, any(fit.own for fit in fits.values()))[0]
+    values = columns.read(block, any(fit.own for fit in fits.values()))[0]
     others = block.neighbours
     found = {}
     degree = np.searchsorted(_DEGREES, others)
@@ -95,6 +96,7 @@ class Bins(NamedTuple):
     noise: Array  # σ²
     residual: Array  # of the regressors
     information: float  # Σ ω μ
+    mean_weight: float  # of ω
     speaks_for: str
 
     @staticmethod
@@ -121,7 +123,16 @@ class Bins(NamedTuple):
             f"four fifths of its weight is on units with at most {_DEGREES[most - 1]:,} neighbours, who "
             f"make {mass[:most].sum() / mass.sum():.0%} of the {'outcome' if relative else 'units'}"
         )
-        return Bins(fit, level[of_step], noise[of_step], residual[of_step], float(weight.sum()), speaks_for)
+        mean_weight = float(((level / noise)[of_step] @ steps.by_degree[1]).sum() / units.sum()) or 1.0
+        return Bins(
+            fit,
+            level[of_step],
+            noise[of_step],
+            residual[of_step],
+            float(weight.sum()),
+            mean_weight,
+            speaks_for,
+        )
 
     def weighted(self, values: UnitValues, others: Array) -> Array:
         """ω r alone."""
@@ -135,14 +146,14 @@ class Bins(NamedTuple):
         )
 
     def columns(self, values: UnitValues, others: Array) -> list[Array]:
-        """ω r, ω, ω μ/d, μ/d, and r with own treatment left in."""
+        """ω and ω r, both over the mean of ω; ω μ/d, μ/d, and r with own treatment left in."""
         weight, step, x = _regressors(self.fit, values)
         terms = self.residual[step].T * x
         share = self.level[step] * (others > 0) / np.maximum(others, 1)
         omega = weight * share / self.noise[step]
         return [
-            self.weighted(values, others),
-            omega,
+            omega / self.mean_weight,
+            self.weighted(values, others) / self.mean_weight,
             omega * share,
             weight * share,
             weight * terms[[0, 1, -1]].sum(axis=0),
@@ -151,7 +162,7 @@ class Bins(NamedTuple):
 
 @dataclass(frozen=True)
 class _Sums(Summary):
-    scores: dict[int, ScoreSummary]  # by κ: of ω r, of what predicts it, and last of the unit's own outcome
+    scores: dict[int, ScoreSummary]  # by κ: of ω r less its groups', of ω, and last of the unit's own outcome
     response: Array  # Σ v a
     reach: float  # the spillover of a lift of 1, over all units
 
@@ -169,45 +180,41 @@ def same_lifts(study: Study, fits: Mapping[Hypothesis, UnitFit]) -> dict[Hypothe
     log.info("Weighting the spillover by precision")
     network = study.network
     columns = study.columns
-    by_outcome = {each.outcome: fit for each, fit in fits.items()}
-    bins = bins_of(study, by_outcome)
-    pooled = [[pool for pool in columns.predicted.values() if pool[1] == k and pool[0]] for k in bins]
-    width = 5 + len(pooled[0])
-    predicted = {width * j + 5 + k: pool for j, pools in enumerate(pooled) for k, pool in enumerate(pools)}
-    picks = np.eye(width * len(bins))
-    starts = width * np.arange(len(bins))
-    wanted: dict[Hashable, WantedSums] = {
-        None: WantedSums([_REACHED]),
+    bins = bins_of(study, {each.outcome: fit for each, fit in fits.items()})
+    picks = np.eye(_WIDTH * len(bins))
+    starts = _WIDTH * np.arange(len(bins))
+    wanted: dict[Hashable, WantedSums | LeftOutSums] = {
+        "weights": WantedSums([_REACHED], picks[:, starts]),
         "plain": WantedSums([_PLAIN], picks[:, np.add.outer(starts, [2, 3]).ravel()]),
         "own": WantedSums([_OWN], picks[:, starts + 4]),
     }
+    for place, start in enumerate(starts.tolist()):
+        named = [(place, _REACHED)]
+        wanted[place] = LeftOutSums((start, start + 1), *(([], named) if columns.grouped else (named, [])))
     requests = {Sample(None, (), tuple(range(len(picks)))): wanted}
-    pieces = Operator(network).moments(partial(_read, columns, bins, width), requests, 8 * width, predicted)
+    pieces = scatter(network, partial(_read, columns, bins), requests, 8 * _WIDTH)
     sources = network.people.facts.sources
     asked = [
         (list(bins).index(x.outcome), x.comparison.contrast, bins[x.outcome].information / sources)
         for x in fits
     ]
-    sums = pieces.reduce(partial(_sums, network.design, asked, width)) or {}
+    sums = pieces.reduce(partial(_sums, network.design, asked)) or {}
     return {each: _solved(sums[k], bins[each.outcome]) for k, each in enumerate(fits) if k in sums}
 
 
-def _read(columns: Columns, bins: Mapping[int, Bins], width: int, block: Block) -> tuple[UnitValues, None]:
-    values = columns.pooled_view(block)[0]
-    each = (
-        found + found[1:2] * (width - 5)
-        for found in (bins[k].columns(values, block.neighbours) for k in bins)
-    )
-    return values._replace(columns=stacked([column for found in each for column in found])), None
+def _read(columns: Columns, bins: Mapping[int, Bins], block: Block) -> tuple[UnitValues, None]:
+    values = columns.read(block)[0]
+    found = [column for each in bins.values() for column in each.columns(values, block.neighbours)]
+    # The fine communities would double the time, and narrow it little.
+    groups = np.delete(values.groups, -2, axis=1) if columns.grouped else values.groups
+    return values._replace(columns=stacked(found), groups=groups), None
 
 
-def _sums(
-    design: Design, asked: Sequence[tuple[int, int, float]], width: int, piece: Piece
-) -> dict[int, _Sums]:
+def _sums(design: Design, asked: Sequence[tuple[int, int, float]], piece: Piece) -> dict[int, _Sums]:
     sources = design.draws(piece.sources)
     found = {}
     for k, (place, contrast, mean) in enumerate(asked):
-        reached = piece.moments[None, _REACHED][[width * place + j for j in (0, 1, *range(5, width))]]
+        reached = np.array([piece.moments[place, _REACHED][1], piece.moments["weights", _REACHED][place]])
         a, reach = piece.moments["plain", _PLAIN][2 * place : 2 * place + 2]
         own = piece.moments["own", _OWN][place]
         xi = sources.xi(contrast)
@@ -223,10 +230,9 @@ def _sums(
 
 
 def _adjusted(scores: ScoreSummary) -> Array:
-    """The combination that leaves ω r less what predicts it."""
+    """The combination that leaves ω r less its fit on ω."""
     size = len(scores.totals)
-    kept = without_contrary(scores.products, 0, range(1, size - 1), range(2, size - 1))
-    return residual_coefficients(scores.products, np.eye(size)[:, :1], kept)[:, 0]
+    return residual_coefficients(scores.products, np.eye(size)[:, :1], [1])[:, 0]
 
 
 def _solved(sums: _Sums, bins: Bins) -> SameLift | None:
@@ -238,7 +244,7 @@ def _solved(sums: _Sums, bins: Bins) -> SameLift | None:
         return None
     best = int(np.argmin(noise / sums.response**2))
     scores = summaries[best]
-    spillover = residuals[best] * sums.reach / sums.response[best] / bins.fit.units
+    spillover = residuals[best] * bins.mean_weight * sums.reach / sums.response[best] / bins.fit.units
     total = spillover + np.eye(len(spillover))[-1] / bins.fit.units
     return SameLift(
         spillover=float(spillover @ scores.totals),

@@ -1,27 +1,26 @@
-"""The residual scores of some sources, once the adjustment is fitted, and what checks take from them."""
+"""From credits to scores, and the sums of those that every variance and check is a function of."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.adjustment import Adjustment
+from snipe_spark.analysis.credits import Credits
+from snipe_spark.analysis.linearised import Linearised
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.summary import Summary, top
+from snipe_spark.core.summary import Summary, largest, top
+from snipe_spark.designs.base import Design
 from snipe_spark.engines.partitioning import spread
-from snipe_spark.network.scatter import Piece
-from snipe_spark.stats.adjustment import leverage_correction, whitener
-from snipe_spark.stats.estimands import total_effect
+from snipe_spark.network.samples import Sample
 from snipe_spark.stats.rerandomisation import rerandomised_score_sums, uniforms
-from snipe_spark.stats.weights import REACH, Product, Weight, scores
+from snipe_spark.stats.scores import ScoreSummary, sum_of_squares
+from snipe_spark.stats.weights import Product, scores
 
 _KEPT_LARGEST = 10
-# The reduced estimator's correction for leverage is capped: among many columns, one always singles a hub out.
-_MOST_CORRECTED = 3
 _RERANDOMISED_SOURCES = 512  # at a time: few enough to stay in the cache
 
 
@@ -46,93 +45,72 @@ class Largest(Summary):
         return [each._replace(square=each.square / variance) for each in self.sources]
 
 
-class Scores:
-    """Each array is parts × sources. A score is `level` + Σ ξ × `slopes`."""
+@dataclass(frozen=True)
+class ScoreSums(Summary):
+    """Each array but `parts` and `denominators` is by target."""
 
-    def __init__(self, adjustment: Adjustment, piece: Piece):
-        self.adjustment = adjustment
-        self.piece = piece
-        layout = adjustment.layout
-        self.sources = sources = layout.design.draws(piece.sources)
-        shape = len(layout.parts), len(piece.degree)
-        self.slopes = {contrast: np.zeros(shape) for contrast in range(layout.design.contrasts)}
-        self.reach = np.zeros(shape)
-        self.level = np.zeros(shape)
-        self.explained = np.zeros(shape)  # the scores of exposure's part
-        self.leverages: dict[int, Array] = {}  # by part, of the first-order totals
-        for (weight, over_units), using in layout.groups.items():
-            for contrast, each in layout.slopes(piece, sources, weight, True).items() if over_units else ():
-                self.slopes[contrast][using] = each
-        if layout.fits:
-            self._add_fitted()
-        self.parts = self.level + scores(sources, self.slopes)
+    targets: ScoreSummary
+    corrected: ScoreSummary  # of the targets that have a correction, with it
+    explained: Array  # E
+    unit_squares: Array  # S, of the residuals from one fit to all units
+    parts: Array  # their S
+    denominators: Array
+    influences: dict[int, Largest]
+    rerandomisations: dict[int, Array]
+    pairs: int  # of units that share a source
+    max_out_degree: int = largest(0)
 
-    def _add_fitted(self) -> None:
-        """The parts that are fitted over the sources."""
-        adjustment = self.adjustment
-        piece = self.piece
-        sources = self.sources
-        layout = adjustment.layout
-        fitted = adjustment.coefficients
-        fits = {fit: layout.slopes(piece, sources, fit) for fit in layout.fits}
-        reach = layout.design.centred(piece.sources, piece.moments[None, REACH])
-        self.reach = fitted.level.T @ reach
-        self.explained = (fitted.explained * adjustment.constants).T @ reach
-        for (weight, over_units), using in layout.groups.items():
-            slopes = {} if over_units else fits.get(weight) or layout.slopes(piece, sources, weight)
-            for contrast, each in slopes.items():
-                self.slopes[contrast][using] = fitted.slope[:, using].T @ each
-                self.explained[using] += sources.xi(contrast) * (fitted.explained[:, using].T @ each)
-        totals = [total_effect(1, contrast) for contrast in self.slopes]
-        for index, correction in self._leverage_corrections(fits):
-            part = layout.parts[index]
-            if part.weight == part.fit and part.weight in totals:
-                self.leverages[index] = 1 - 1 / correction
-            if part.keeps_exposure:
-                correction = np.minimum(correction, _MOST_CORRECTED)
-            for each in (*self.slopes.values(), self.explained, self.reach):
-                each[index] *= correction
-        self.level = adjustment.constants[:, None] * self.reach
 
-    def _leverage_corrections(self, fits: Mapping[Weight, dict[int, Array]]) -> Iterator[tuple[int, Array]]:
-        """Of each part that has one."""
-        layout = self.adjustment.layout
-        known = {}
-        for index, part in enumerate(layout.parts):
-            if part.fit and part.adjusted:
-                if (key := (part.fit, part.regressors.covariates)) not in known:
-                    x = layout.places(part.regressors.covariates)
-                    covariates = scores(self.sources, {k: each[x] for k, each in fits[part.fit].items()})
-                    known[key] = leverage_correction(
-                        covariates, whitener(self.adjustment.gram(part.fit)[np.ix_(x, x)])
-                    )
-                yield index, known[key]
+def score_sums(
+    design: Design, linear: Mapping[Sample, Linearised], credits: Credits
+) -> dict[Sample, ScoreSums]:
+    asked = linear[credits.sample]
+    gradients = asked.gradients
+    draws = design.draws(credits.sources)
+    level = asked.constants[:, None] * credits.level
+    parts = level + scores(draws, credits.slopes)
+    targets = gradients @ parts
+    slopes = {contrast: gradients @ slope for contrast, slope in credits.slopes.items()}
+    reached = np.zeros(1, np.int64) if credits.reached is None else credits.reached
 
-    def largest(self) -> dict[int, Largest]:
-        """By target."""
-        totals = [k for k, target in enumerate(self.adjustment.layout.targets) if target.total]
-        squares = (self.adjustment.gradients[totals] @ self.parts) ** 2
-        each = (Largest.of(row, self.piece.sources, self.piece.degree) for row in squares)
-        return dict(zip(totals, each, strict=True))
+    def squares(given: Array | None) -> Array:
+        return np.zeros(len(targets)) if given is None else sum_of_squares(gradients @ given)
 
-    def rerandomised(self) -> dict[int, Array]:
-        """By target: sums of its first-order scores under assignments that are drawn again."""
-        design = self.adjustment.layout.design
-        sources = self.piece.sources
-        found = dict[int, Array]()
-        asked: dict[int, dict[int, int]] = {}
-        for k, target in enumerate(self.adjustment.layout.targets):
-            if target.rerandomise and isinstance(term := target.components[0].weight.terms[0][0], Product):
-                asked.setdefault(term.factor.contrast, {})[k] = self.adjustment.index[target.components[0]]
-        for contrast, parts in asked.items():
-            seeds = spread(sources["id"])
-            reach = self.reach[list(parts.values())]
-            sums = sum(
-                rerandomised_score_sums(
-                    design.rerandomised(sources[run], uniforms(seeds[run]), contrast).xi(contrast),
-                    reach[:, run],
-                )
-                for run in design.batches(sources, _RERANDOMISED_SOURCES)
+    found = ScoreSums(
+        targets=ScoreSummary.of(targets, squares(level) + draws.variance(slopes)),
+        corrected=ScoreSummary.of(asked.corrected_gradients @ parts),
+        explained=squares(credits.explained),
+        unit_squares=squares(credits.unit_scores),
+        parts=sum_of_squares(parts),
+        denominators=sum_of_squares(asked.denominator_gradients @ parts),
+        influences={
+            k: Largest.of(targets[k] ** 2, credits.sources, credits.reached)
+            for k, target in enumerate(asked.targets)
+            if target.total
+        },
+        rerandomisations=_rerandomised(design, asked, credits),
+        pairs=int(reached @ reached),
+        max_out_degree=int(reached.max()),
+    )
+    return {credits.sample: found}
+
+
+def _rerandomised(design: Design, asked: Linearised, credits: Credits) -> dict[int, Array]:
+    """By target: sums of its first-order scores under assignments that are drawn again."""
+    sources = credits.sources
+    found = dict[int, Array]()
+    by_contrast: dict[int, dict[int, int]] = {}
+    for k, target in enumerate(asked.targets):
+        if target.rerandomise and isinstance(term := target.components[0].weight.terms[0][0], Product):
+            by_contrast.setdefault(term.factor.contrast, {})[k] = asked.index[target.components[0]]
+    for contrast, parts in by_contrast.items():
+        seeds = spread(sources["id"])
+        level = credits.level[list(parts.values())]
+        sums = sum(
+            rerandomised_score_sums(
+                design.rerandomised(sources[run], uniforms(seeds[run]), contrast).xi(contrast), level[:, run]
             )
-            found |= dict(zip(parts, np.swapaxes(sums, 0, 1), strict=True))
-        return found
+            for run in design.batches(sources, _RERANDOMISED_SOURCES)
+        )
+        found |= dict(zip(parts, np.swapaxes(sums, 0, 1), strict=True))
+    return found

@@ -1,33 +1,34 @@
-"""What each source reaches, summed. It takes no treatment, so one table serves every experiment."""
+"""Each source's credits at the first order. They take no treatment, so one table serves every experiment."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.columns import Columns, Regressors
-from snipe_spark.analysis.reduced import Reduced, unit_grams
+from snipe_spark.analysis.columns import Columns
+from snipe_spark.analysis.predictors import importance, predicting
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.same_lift import Bins, bins_of
 from snipe_spark.analysis.study import Study
-from snipe_spark.core.arrays import Array, in_order
+from snipe_spark.core.arrays import Array, in_order, take
 from snipe_spark.engines.base import Dataset
 from snipe_spark.network.blocks import Block
+from snipe_spark.network.left_out import LeftOutSums
 from snipe_spark.network.moments import WantedSums
-from snipe_spark.network.operator import Operator
 from snipe_spark.network.samples import Sample, UnitValues
-from snipe_spark.network.scatter import Piece
-from snipe_spark.stats.adjustment import residual_coefficients, without_contrary
+from snipe_spark.network.scatter import Piece, scatter
 from snipe_spark.stats.neighbourhoods import EdgeSubset
+from snipe_spark.stats.prediction import Regression
 from snipe_spark.stats.weights import REACH, Moment
 
 log = logging.getLogger(__name__)
 _OWN = Moment(EdgeSubset("own", "plain"))
+_OTHERS = Moment(EdgeSubset("others", "plain"))
 _BINNED = 100_000  # units, which are enough to weight by
 _DAMPING = 0.3  # κ
 
@@ -40,7 +41,7 @@ class SourceValues(NamedTuple):
     network: Array  # T less its prediction
     own: Array  # its own outcome, less their mean
     observed: Array  # whether it has one
-    residual: Array  # the same less what the covariates predict
+    residual: Array  # the same less its prediction
     sharp: Array  # the residuals of the others that it reaches, weighted by precision
     covariates: Array  # its own, from the degree on
 
@@ -49,104 +50,102 @@ class SourceValues(NamedTuple):
         return np.asarray(self.network - self.residual)
 
 
-class _Combinations(NamedTuple):
-    """Outcomes × columns."""
+def source_table(study: Study, sharp: bool) -> Dataset[SourceValues]:
+    log.info("Summing the outcomes that each source reaches")
+    study = study.surrounded()
+    columns = study.columns
+    outcomes = range(len(columns.measures.outcomes))
+    regressors = columns.regressors(0, 0)._replace(exposures=())
+    places = [columns.outcome(k, 0) for k in outcomes]
+    grams = study.network.blocks.total(partial(_grams, columns))
 
-    total: Array
-    network: Array
-    own: Array
-    observed: Array
-    residual: Array
-    sharp: Array
-    covariates: list[int]
-    mean_damped: float
+    fits = {}
+    for k in outcomes:
+        gram = grams[required := columns.required([k])][0]
+        fits[k] = UnitFit.solved(
+            Sample(None, required, tuple(range(len(gram)))), places[k], regressors, gram, gram[0, 0]
+        )
+    bins = bins_of(study, fits, _BINNED) if sharp else {}
 
-    def of(self, piece: Piece) -> SourceValues:
-        reached = piece.moments[None, REACH]
-        own = piece.moments[None, _OWN]
-        damping = 1 / (1 + _DAMPING * (reached[-1] - own[-1]) / (self.mean_damped or 1))
-        return SourceValues(
-            piece.sources,
-            self.total @ reached,
-            self.network @ reached,
-            self.own @ own,
-            observed := self.observed @ own,
-            self.residual @ own * observed,
-            (self.sharp @ reached - self.sharp @ own) * damping,
-            own[self.covariates],
+    # An outcome that some units lack has its own copy of the covariates, with zeros for those.
+    covariates = len(regressors.covariates)
+    incomplete = list(filter(None, grams))
+    binned = columns.end + covariates * len(incomplete)
+    starts = {(): 0} | {required: columns.end + covariates * k for k, required in enumerate(incomplete)}
+    picks = np.eye(binned + len(bins) + 1)
+    observed = picks[:, [starts[columns.required([k])] for k in outcomes]]
+    centres = np.array([y.centre for y in columns.measures.outcomes])
+    wanted: dict[Hashable, WantedSums | LeftOutSums] = {
+        "total": WantedSums([REACH], picks[:, places] + observed * centres),
+        "own": WantedSums([_OWN], np.hstack([picks[:, places], observed, picks[:, 1 : columns.given]])),
+        "sharp": WantedSums([_OTHERS], picks[:, binned:]),
+    }
+    sharing = {required: [k for k in outcomes if columns.required([k]) == required] for required in grams}
+    for required, together in sharing.items():
+        own_places = [places[k] for k in together]
+        used = [*regressors.covariates, *own_places]
+        gram, weighted = grams[required]
+        regression = Regression.of(
+            weighted[np.ix_(used, used)],
+            centres[together],
+            predicting(columns, covariates, round(gram[0, 0])),
+        )
+        own, total = [(required, _OWN)], [(required, REACH)] * study.options.adjust
+        wanted[required] = LeftOutSums(
+            (*range(starts[required], starts[required] + covariates), *own_places),
+            *((own, total) if columns.grouped else (own + total, [])),
+            regression,
+            partial(importance, columns.mean_degree),
         )
 
-
-def source_table(study: Study, sharp: bool) -> tuple[Dataset[SourceValues], Study]:
-    """With the study whose columns it has."""
-    log.info("Summing the outcomes that each source reaches")
-    reduced = Reduced.of(study) if study.options.reduces else None
-    study = reduced.study if reduced else study
-    network = study.network
-    columns = study.columns
-    outcomes = range(len(study.columns.measures.outcomes))
-    grams = network.blocks.total(partial(unit_grams, columns, False))
-    fits = {}
-    regressors = [
-        (reduced.regressors(k, None) if reduced else columns.regressors(k, 0))._replace(exposures=())
-        for k in outcomes
-    ]
-    for k in outcomes:
-        gram = grams[required := columns.required([k])]
-        sample = Sample(None, required, tuple(range(len(gram))))
-        fits[k] = UnitFit.solved(sample, columns.outcome(k, 0), regressors[k], gram, gram[0, 0])
-    bins = bins_of(study, fits, _BINNED) if sharp else {}
-    width = len(fits[0].gram) + len(bins) + 1
-    wanted: dict[Hashable, WantedSums] = {None: WantedSums([REACH, _OWN])}
-    read = partial(_read, columns, bins, network.engine.threads)
-    pieces = (
-        Operator(network)
-        .moments(read, {Sample(None, (), tuple(range(width))): wanted}, 2 * width, columns.predicted)
-        .pin()
+    read = partial(_read, columns, incomplete, bins, study.network.engine.threads)
+    pieces = scatter(
+        study.network, read, {Sample(None, (), tuple(range(len(picks)))): wanted}, 8 * len(outcomes)
     )
-    gram = pieces.total(_gram)
-    rows = [_rows(columns, k, regressors[k], fits[k], gram[:-1, :-1], list(bins)) for k in outcomes]
-    total, *others = np.swapaxes(rows, 0, 1)
-    others[0] = others[0] if study.options.adjust or reduced else total
-    given = list(columns.regressors(0, 0).covariates[1:])
-    combinations = _Combinations(total, *others, given, gram[-1, -2] / gram[-1, -1])  # type: ignore[call-arg]
-    return pieces.map(combinations.of), study
+    units = study.network.units_by_neighbours
+    mean_damped = (
+        sum(count / degree for degree, count in units.items() if degree) / study.network.people.facts.sources
+    )
+    return pieces.map(partial(_values, sharing, list(bins), mean_damped))
 
 
-def _read(columns: Columns, bins: Mapping[int, Bins], threads: int, block: Block) -> tuple[UnitValues, None]:
-    """The columns, then ω r for each outcome, and last 1/d², by which hubs are damped."""
-    values = columns.pooled_view(block, False)[0]
+def _grams(columns: Columns, block: Block) -> dict[tuple[int, ...], Array]:
+    """Of all the columns, plain and as the regression weighs them; by the outcomes that a sample requires."""
+    values = columns.values(block, None)
+    found = {}
+    for required in dict.fromkeys(columns.required([k]) for k in range(len(columns.measures.outcomes))):
+        matrix = take(values.columns, Sample(None, required).rows(values))
+        weight = importance(columns.mean_degree, matrix)
+        found[required] = np.array([matrix.T @ matrix, (matrix.T * weight) @ matrix])
+    return found
+
+
+def _read(
+    columns: Columns,
+    incomplete: Sequence[tuple[int, ...]],
+    bins: Mapping[int, Bins],
+    threads: int,
+    block: Block,
+) -> tuple[UnitValues, None]:
+    """The columns, those copies, ω r for each outcome, and last 1/d², by which hubs are damped."""
+    values = columns.values(block, None)
+    covariates = values.columns[:, : columns.given + columns.surrounding]
+    copies = [covariates * values.observed[:, list(required)] for required in incomplete]
     others = block.neighbours
     weighted = in_order(lambda each: each.weighted(values, others), bins.values(), threads)
     further = np.array([*weighted, (others > 0) / np.maximum(others, 1.0) ** 2])
-    return values._replace(columns=np.hstack([values.columns, further.T])), None
+    return values._replace(columns=np.hstack([values.columns, *copies, further.T])), None
 
 
-def _gram(piece: Piece) -> Array:
-    """Of the sums, and last of 1. That of the damping leaves a source's own unit out."""
-    reached = piece.moments[None, REACH]
-    own = piece.moments[None, _OWN]
-    sums = np.append(reached.sum(axis=1), len(piece.degree))
-    sums[-2] -= own[-1].sum()
-    return np.block([[reached @ reached.T, sums[:-1, None]], [sums]])
-
-
-def _rows(
-    columns: Columns, k: int, regressors: Regressors, fit: UnitFit, gram: Array, binned: list[int]
-) -> Array:
-    unit = np.eye(len(gram))
-    y = columns.outcome(k, 0)
-    flag = columns.missing(k)
-    observed = unit[regressors.intercept] - (0 if flag is None else unit[flag])
-    x = without_contrary(gram, y, [*regressors.covariates, *filter(None, [flag])], columns.predicted)
-    residual = np.append(fit.residual, np.zeros(len(gram) - len(fit.residual)))
-    return np.array(
-        [
-            unit[y] + columns.centres[y] * observed,
-            residual_coefficients(gram, unit[:, [y]], x)[:, 0],
-            unit[y],
-            observed,
-            residual,
-            unit[len(fit.gram) + binned.index(k)] if k in binned else 0 * observed,
-        ]
-    )
+def _values(
+    sharing: Mapping[tuple[int, ...], list[int]], binned: list[int], mean_damped: float, piece: Piece
+) -> SourceValues:
+    total = piece.moments["total", REACH]
+    own, observed, covariates = np.split(piece.moments["own", _OWN], [len(total), 2 * len(total)])
+    network, residual, sharp = np.zeros((3, *total.shape))
+    for required, together in sharing.items():
+        network[together] = piece.moments.get((required, REACH), total[together])
+        residual[together] = piece.moments[required, _OWN]
+    weighted = piece.moments["sharp", _OTHERS]
+    sharp[binned] = weighted[:-1] / (1 + _DAMPING * weighted[-1] / (mean_damped or 1))
+    return SourceValues(piece.sources, total, network, own, observed, residual, sharp, covariates)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.recall import FORGETFUL, Recall
 from snipe_spark.engines.base import rows_of
 from snipe_spark.inputs.measures import read_measures
 from snipe_spark.network.blocks import Network
+from snipe_spark.network.surroundings import SURROUNDINGS, with_surroundings
 from snipe_spark.options.definitions import Options
 
 
@@ -30,7 +32,19 @@ class Study:
         return self.network.blocks, self.columns
 
     def on(self, network: Network) -> Study:
-        """The same columns on another graph, whose variances take linear time."""
+        """The same measures on another graph, whose variances take linear time."""
         variance = self.options.variance if self.options.variance in ("score", "conservative") else "exposure"
-        columns = replace(self.columns, mean_degree=network.mean_degree, curved=False)
+        columns = replace(
+            self.columns, mean_degree=network.mean_degree, curved=False, surrounding=0, grouped=False
+        )
         return Study(network, columns, replace(self.options, variance=variance))
+
+    def surrounded(self, recall: Recall = FORGETFUL) -> Study:
+        """With all that predicts a unit. That needs no outcome, so calls that `recall` can share it."""
+        network = self.network
+        if not (self.options.adjust or self.options.cascade):
+            return self
+        columns = self.columns.surrounded(network.facts.units, grouped=self.options.reduces)
+        find = partial(with_surroundings, network, columns.logs, labelled=columns.grouped)
+        network = recall.of(SURROUNDINGS, (network.blocks, columns.averaged, columns.grouped), find)
+        return replace(self, network=network, columns=columns)

@@ -92,12 +92,12 @@ def refuse_unsupported(network: Network, options: Options) -> None:
             "--launch-by does not go with --curved or --stage, which follow the share that is treated and "
             "not who is. Use --beta 2 on one stage."
         )
-    if options.reduces:
-        require(network, "reduced", "--reduce-variance")
-    if options.reduces and options.curved:
+    if options.absorb:
+        require(network, "absorb", "--absorb")
+    if options.absorb and options.curved:
         raise InputError(
-            "--curved does not go with --reduce-variance or --absorb: most of its error is in the "
-            "correction, which they do not narrow. Leave one out."
+            "--curved does not go with --absorb: most of its error is in the correction, which groups do "
+            "not narrow. Leave one out."
         )
     if options.variance in PLAIN_ONLY:
         require(network, "paper", f"The variance `{options.variance}`")

@@ -22,7 +22,7 @@ from snipe_spark.stats.coefficients import coefficient_weights
 
 def weights_table(network: Network, options: Options, as_text: bool) -> Any:
     """The mean of outcome × weight is plain SNIPE: over each arm's rows, or summed over the stages."""
-    refuse_unsupported(network, replace(options, curved=False, reduce_variance=False, absorb=()))
+    refuse_unsupported(network, replace(options, curved=False, absorb=()))
     design = network.design
     columns = {"id": pa.string() if as_text else network.people.key}
     terms = [term for each in design.comparisons if each.against is None for term in each.total(options.beta)]
@@ -36,7 +36,7 @@ def weights_table(network: Network, options: Options, as_text: bool) -> Any:
     def tables(block: Block) -> Iterator[pa.Table]:
         hoods = design.neighbourhoods(block.ties)
         represented = design.represented(block.units)
-        for contrast, weight, _, c in terms:
+        for contrast, weight, c in terms:
             label = design.contrast_labels[contrast]
             values = c * weight.values(hoods) * (1 if represented is None else scale * represented)
             labels = [] if label is None else [pa.repeat(label, len(values))]

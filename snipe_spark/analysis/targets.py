@@ -5,29 +5,39 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
 from typing import NamedTuple
 
 from snipe_spark.analysis.columns import Regressors
 from snipe_spark.analysis.study import Study
+from snipe_spark.network.samples import Sample
 from snipe_spark.stats.weights import Product, Weight
 
 
-class Component(NamedTuple):
-    """The mean of `column` × `weight`.
+class Less(Enum):
+    """What a column loses before it is weighted."""
 
-    If it is `adjusted`, the column first loses what its covariates explain of the scores under `fit`. With
-    no `fit`, it loses what all its regressors explain over the units, and what a `known` column explains
-    is put back.
-    """
+    NOTHING = "nothing"
+    REGRESSION = "its covariates' fit to the units that each source does not reach"
+    GROUPS = "that, and what is left in its groups outside the source's reach"
+    IN_SAMPLE = "all its regressors' fit to all units, which serves checks and the correction for a curve"
+
+    @property
+    def is_left_out(self) -> bool:
+        return self in (Less.REGRESSION, Less.GROUPS)
+
+
+class Component(NamedTuple):
+    """The mean of `column` × `weight`."""
 
     column: int
     weight: Weight
-    fit: Weight | None
     regressors: Regressors
-    adjusted: bool = True
-    keeps_exposure: bool = False  # θ is fitted with what treatment clearly explains held fixed
-    known: tuple[int, float] | None = None  # a regressor, and its true mean under this weight
+    less: Less
+    known: tuple[int, float] | None = (
+        None  # a regressor whose part is put back, and its mean under this weight
+    )
 
 
 Sum = tuple[tuple[Component, float], ...]
@@ -78,7 +88,7 @@ class Target:
     @property
     def plain_total(self) -> bool:
         """Whether it is the paper's estimator."""
-        return self.total and not self.corrected and not any(part.adjusted for part in self.components)
+        return self.total and all(x.less is Less.NOTHING for x in self.components)
 
     def __sub__(self, other: Target) -> Target:
         """Of two that have no denominator."""
@@ -95,19 +105,20 @@ class Target:
 
     @property
     def corrected(self) -> bool:
-        """Whether it adds a correction, fitted over the units, to a first-order estimate."""
-        return len({part.fit is None for part in self.components}) > 1
+        """Whether it adds a correction for a curve to a first-order estimate."""
+        return len({part.less is Less.IN_SAMPLE for part in self.components}) > 1
 
     @property
-    def over_units(self) -> bool:
-        """Whether all of it is fitted over the units."""
-        return all(part.fit is None for part in self.components)
+    def sample(self) -> Sample:
+        """The targets of one share their sums."""
+        in_sample = all(part.less is Less.IN_SAMPLE for part in self.components)
+        return Sample(self.segment, self.required, (), in_sample)
 
     @property
     def joint(self) -> bool:
         """Whether it has terms in several sources at once."""
         terms = (term for part in self.components for term, _ in part.weight.terms)
-        return any(isinstance(term, Product) and term.order + (term.own is not None) > 1 for term in terms)
+        return any(isinstance(term, Product) and term.degree > 1 for term in terms)
 
     def evaluated(self, means: Mapping[Component, float]) -> tuple[float, dict[Component, float]] | None:
         """Its value and gradient; None if a denominator is zero."""

@@ -12,8 +12,8 @@ from snipe_spark.network.strengths import DROPPED, EXPOSURE, band_names, band_su
 from snipe_spark.stats.neighbourhoods import EdgeSubset
 
 
-def along(question: Question, subset: EdgeSubset, *, own_fit: bool = True) -> Sum:
-    return question.mean(question.comparison.along(question.beta, subset, own_fit=own_fit))
+def along(question: Question, subset: EdgeSubset) -> Sum:
+    return question.mean(question.comparison.along(question.beta, subset))
 
 
 class TieRows:
@@ -59,9 +59,9 @@ class TieRows:
     def _bands(self, question: Question) -> list[Target]:
         if not self._names:
             return []
-        parts = [along(question, band_subset(band), own_fit=False) for band in range(len(self._names))]
+        parts = [along(question, band_subset(band)) for band in range(len(self._names))]
         whole = target_of(question, "spillover" if question.study.network.has_own else "tte").formula[0].top
-        # The direct effect has its own θ, which leaves a remainder of mean zero. The bands share it.
+        # Under a ramp or a stratified slice, a part of the spillover is on no band. They share it.
         rest = scaled(whole + scaled(sum(parts, ()), -1), 1 / len(parts))
         return [
             question.target(question.label("band")._replace(band=name), Quotient(part + rest))

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
-from snipe_spark.analysis.columns import GRAPH_COVARIATES
-from snipe_spark.analysis.targets import Component, Quotient, Target
+from snipe_spark.analysis.columns import GRAPH_COVARIATES, Regressors
+from snipe_spark.analysis.estimands import target_of
+from snipe_spark.analysis.study import Study
+from snipe_spark.analysis.targets import Component, Less, Quotient, Target
 from snipe_spark.checks.base import (
     Check,
     Evidence,
@@ -44,11 +47,10 @@ class CovariateBalance(Check):
             columns += [(self._segments, flag) for flag in self.columns.segment_flags]
             columns += [(name, flag) for name, flags in self.columns.group_flags.items() for flag in flags]
             for name, column in columns:
-                known = regressors._replace(
-                    covariates=regressors.covariates[: 1 if name == _DEGREE else GRAPH_COVARIATES]
-                )
+                known = regressors.covariates[: 1 if name == _DEGREE else GRAPH_COVARIATES]
                 for placebo in [*placebos, total_effect(1, contrast)]:
-                    part = Component(column, placebo, placebo, known)
+                    # If it was fixed before treatment, so is its fit to all the units.
+                    part = Component(column, placebo, Regressors(regressors.intercept, known), Less.IN_SAMPLE)
                     tests[name].append(Target(self.study, (Quotient(((part, 1.0),)),), required))
         return tests
 
@@ -73,7 +75,7 @@ class CovariateBalance(Check):
         moved = list(
             dict.fromkeys(x.variable.name for x in self.columns.measures.covariates if x.name in off)
         )
-        shift, estimate, without = max(self._without(evidence, total, moved) for total in self.agenda.totals)
+        shift, estimate, without = self._without(evidence, moved)
         if not (shift > 1 or any(tested[name].matters for name in off)):
             alike = (
                 f"The arms are alike in {', '.join(list(tested)[:5])}{' and the rest' * (len(tested) > 5)}."
@@ -121,17 +123,25 @@ class CovariateBalance(Check):
                 details=[*details, {"estimate_without": without if shift >= 0 else None}],
             )
 
-    def _without(self, evidence: Evidence, total: Target, names: list[str]) -> tuple[float, float, float]:
+    def _without(self, evidence: Evidence, names: list[str]) -> tuple[float, float, float]:
         """How many errors a total would move without these covariates (negative if unknown), from and to."""
-        given = self.columns.measures.covariates
-        row = evidence.row(total)
-        places = [GRAPH_COVARIATES + k for k, x in enumerate(given) if x.variable.name in names]
-        dropped = {part.regressors.covariates[place] for part in total.components for place in places}
-        fitted = evidence.found.estimates[total].adjustment
-        if (
-            not (fitted and dropped)
-            or row.estimate is None
-            or (without := fitted.value_without(total, dropped)) is None
-        ):
-            return -1.0, 0.0, 0.0
-        return abs(without - row.estimate) / (row.std_error or 1e-300), row.estimate, without
+        shifts = [(-1.0, 0.0, 0.0)]
+        if not (names and self.options.adjust):
+            return shifts[0]
+        sharp = self.agenda.sharp
+        measures = sharp.study.columns.measures
+        others = replace(
+            measures, covariates=[x for x in measures.covariates if x.variable.name not in names]
+        )
+        study = Study(sharp.study.network, replace(sharp.study.columns, measures=others), self.options)
+        fewer = replace(sharp, study=study.surrounded(), paired=False)
+        pairs = {total: target_of(fewer.ask(each)) for each, total in self.agenda.sharpest.items()}
+        evidence.found.add(pairs.values())
+        for total, other in pairs.items():
+            row = evidence.row(total)
+            without = evidence.found.estimates[other].value
+            if row.estimate is not None and without is not None:
+                shifts.append(
+                    (abs(without - row.estimate) / (row.std_error or 1e-300), row.estimate, without)
+                )
+        return max(shifts)

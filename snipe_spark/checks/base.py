@@ -11,9 +11,10 @@ from itertools import groupby
 from typing import ClassVar, Literal, NamedTuple, TypeVar
 
 from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.credits import Tally
+from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.feedback import Feedback
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.passes import Findings, Tally
 from snipe_spark.analysis.questions import Estimator
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.rows import snipe_row
@@ -114,7 +115,9 @@ class Evidence:
     @cached_property
     def fits(self) -> dict[Hypothesis, UnitFit]:
         totals = self.agenda.sharpest
-        return {each: fit for each, total in totals.items() if (fit := UnitFit.of(self.found, total))}
+        return {
+            each: fit for each, total in totals.items() if (fit := self.found.estimates[total].unit_fit())
+        }
 
     @cached_property
     def same_lifts(self) -> dict[Hypothesis, SameLift | None]:
@@ -164,7 +167,7 @@ class Check(ABC):
         """What the passes are to estimate for it."""
         return ()
 
-    def tallies(self) -> Iterable[Tally[object]]:
+    def tallies(self) -> Iterable[Tally]:
         """What else the pass over the units is to sum for it."""
         return ()
 

@@ -58,7 +58,6 @@ CHECKS: list[type[Check]] = [
     cautions.FewSources,
     cautions.Assumptions,
     cautions.Concentration,
-    cautions.Absorption,
     cautions.Variances,
     cautions.Nulls,
     Precision,

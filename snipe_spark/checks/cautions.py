@@ -5,9 +5,9 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 
+from snipe_spark.analysis.dependence import COSTLY_PAIRS
 from snipe_spark.analysis.estimate import Estimate
-from snipe_spark.analysis.reduced import MOST_AVERAGED, averaged
-from snipe_spark.analysis.variance import NEED_PAIRS, PLAIN_ONLY, TIGHTENED
+from snipe_spark.analysis.variance import PLAIN_ONLY
 from snipe_spark.checks.base import Check, Evidence, Verdict
 from snipe_spark.core.privacy import private
 from snipe_spark.inputs.measures import Measures
@@ -24,6 +24,7 @@ DIRECT_EFFECTS = (
     "with the others treated as they were in the test."
 )
 _TOP = 5
+_WIDE_REACH = 0.5
 _LISTED = 3
 
 
@@ -42,7 +43,8 @@ class Reading(Caution):
     name = "reading"
 
     def sentences(self, evidence: Evidence) -> Iterable[str | Verdict]:
-        return [*self.network.notes, *(Verdict("note", remark) for remark in self.network.remarks)]
+        remarks = [*self.network.remarks, *self.columns.measures.remarks]
+        return [*self.network.notes, *(Verdict("note", remark) for remark in remarks)]
 
 
 class FewSources(Caution):
@@ -73,8 +75,7 @@ class Assumptions(Caution):
         warnings, notes = self.design.remarks(self.network.people.facts, options.beta)
         yield from warnings
         yield from (Verdict("note", note, narrows=True) for note in [*notes, *self._edges_left_out()])
-        if options.reduces:
-            yield from (Verdict("note", note) for note in self._left_out())
+        yield from (Verdict("note", note) for note in self._left_out())
         if options.cap or options.cap_tails:
             yield from cap_remarks(options, self.columns.measures)
         yield from (Verdict("note", each.assumes) for each in self.agenda.estimators if each.assumes)
@@ -101,20 +102,12 @@ class Assumptions(Caution):
             yield "With --no-self-loops, a unit's own treatment is taken to have no effect on it."
 
     def _left_out(self) -> Iterator[str]:
-        if self.options.beta > 1:
-            yield "Above β = 1, group means reduce only the first-order terms, and there is no same-lift row."
-        elif self.design.grouped:
+        numbers = [x for x in self.columns.measures.covariates if x.is_a_number]
+        if len(numbers) > len(self.columns.averaged) > 0 and self.columns.surrounding:
             yield (
-                "A cluster design has no same-lift row, as its spillover cannot be told from the direct "
-                "effect."
+                f"The prediction takes logs and neighbours' means of {len(self.columns.averaged)} "
+                f'covariates, up to "{self.columns.averaged[-1].name}" by name. The others count as they are.'
             )
-        if len(numbers := averaged(self.columns)) > MOST_AVERAGED:
-            yield (
-                f"snipe-reduced takes logs and neighbours' means of {MOST_AVERAGED} covariates, up to "
-                f'"{numbers[MOST_AVERAGED - 1].name}" by name. The others count as they are.'
-            )
-        if self.options.variance in NEED_PAIRS:
-            yield "snipe-reduced is no sum over units, so it has no variance over pairs, and uses `exposure`."
 
 
 def cap_remarks(options: Options, measures: Measures) -> Iterator[str | Verdict]:
@@ -162,22 +155,18 @@ class Concentration(Caution):
                 f"A few sources carry most of the variance of {_listed(rows)}{example}. The interval leans "
                 "on them and may be too narrow."
             )
-
-
-class Absorption(Caution):
-    name = "absorption"
-
-    def sentences(self, evidence: Evidence) -> Iterator[Verdict]:
-        leading = (self.agenda.targets("tte", each)[0] for each in self.agenda.overall)
-        found = ((target, evidence.found.estimates.get(target)) for target in leading)
-        rows = [evidence.row(target) for target, x in found if x and x.components and x.components.loss]
-        if rows := [row for row in rows if row.variance_method in TIGHTENED]:
-            yield Verdict(
-                "note",
-                f"The effect on {_listed(rows)} grows with the number of treated neighbours, so cliques or "
-                "hubs hold much of it, and the adjustment may take some for baseline. The interval reaches "
-                "further on the side of a larger effect. The plain `snipe` row loses nothing.",
-            )
+            units = evidence.found.estimates[concentrated[0]].counts.units
+            if (
+                top
+                and concentrated[0].segment is None
+                and (reach := top[0].units_reached / units) > _WIDE_REACH
+            ):
+                yield (
+                    f"One source{private(f', id {top[0].id},', '')} reaches {reach:.0%} "
+                    "of the units. The test shows just one side of its coin, and too few other units to say "
+                    "what these would have done, so the interval is wide. To estimate the launch with that "
+                    "source held as it is, give --p a column in which it has its own treatment, 0 or 1."
+                )
 
 
 class Variances(Caution):
@@ -185,26 +174,13 @@ class Variances(Caution):
 
     def sentences(self, evidence: Evidence) -> Iterator[str | Verdict]:
         options = self.options
-        if evidence.found.idle_pairs:
-            cause = (
-                "The headline has no use for the sum over pairs of units, so that"
-                if options.reduces
-                else "The effects are small beside the noise, so the sum over pairs of units could hardly "
-                "move the intervals, and"
-            )
-            yield Verdict("note", f"{cause} was skipped. --variance robust takes it all the same.")
         pairs = max(evidence.found.estimates[target].counts.pairs for target in self.agenda.shown)
-        if pairs > options.max_pairs and options.variance == "auto" and "pairs" not in self.design.obstacles:
+        paired = not (options.reduces or "pairs" in self.design.obstacles)
+        if paired and options.variance == "auto" and options.max_pairs < pairs <= COSTLY_PAIRS:
             yield (
                 f"The graph has {pairs:,} pairs of dependent units, more than max_pairs "
                 f"({options.max_pairs:,}), so the interval falls back from `robust` to `exposure`, which "
                 "needs no pairs."
-            )
-        if evidence.found.too_many_blocks:
-            yield (
-                f"The graph is cut into {self.network.people.count:,} blocks, each of which would have to "
-                "meet every other, so the interval falls back from `robust` to `exposure`, which takes "
-                "linear time. --variance robust sums over the pairs all the same."
             )
         others = {row.variance_method for row in evidence.rows} - {options.variance, "welch", None}
         if options.variance in PLAIN_ONLY and others:

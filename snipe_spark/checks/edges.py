@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from snipe_spark.analysis.columns import View
-from snipe_spark.analysis.passes import Tally
+from snipe_spark.analysis.credits import Tally
 from snipe_spark.checks.base import Check, Evidence, Verdict, status
 from snipe_spark.core.arrays import Array
 from snipe_spark.network.unknown import absence_remedies
@@ -26,7 +26,7 @@ def _enrolled_ends(view: View) -> Array:
 class DroppedEdges(Check):
     name = "dropped-edges"
 
-    def tallies(self) -> list[Tally[object]]:
+    def tallies(self) -> list[Tally]:
         return [_enrolled_ends] if self.design.partial_graph else []
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 
-from snipe_spark.analysis.estimands import target_of
 from snipe_spark.analysis.feedback import Ring
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.support import cascade_obstacle
@@ -21,7 +20,7 @@ class RingCheck(HypothesisCheck):
     """Its kinds share one pass."""
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        return [target_of(self.agenda.linear[0].ask(hypothesis))]
+        return [self.agenda.sharpest[hypothesis]]
 
     def obstacle(self, evidence: Evidence) -> str | None:
         if not self.network.has_own:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
 from snipe_spark.analysis.columns import Regressors, View
-from snipe_spark.analysis.passes import Tally
-from snipe_spark.analysis.targets import Component, Quotient, Target
+from snipe_spark.analysis.credits import Tally
+from snipe_spark.analysis.targets import Component, Less, Quotient, Target
 from snipe_spark.checks.base import Check, Evidence, Verdict
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.arrays import Array, take
@@ -48,16 +48,16 @@ class IndependentAssignment(Check):
     of_design = True
 
     @cached_property
-    def _tally(self) -> Tally[Array]:
+    def _tally(self) -> Callable[[View], Array]:
         return partial(_corrections, self.agenda.samples)
 
-    def tallies(self) -> list[Tally[object]]:
+    def tallies(self) -> list[Tally]:
         return [self._tally]
 
     def targets(self) -> list[Target]:
         targets = []
         for contrast, (one, *_), required in self.agenda.samples:
-            part = Component(one, Weight(((_pairs(contrast), 1.0),)), None, Regressors(one))
+            part = Component(one, Weight(((_pairs(contrast), 1.0),)), Regressors(one), Less.IN_SAMPLE)
             targets.append(Target(self.study, (Quotient(((part, 1.0),)),), required))
         return targets + self.agenda.totals
 
@@ -67,14 +67,8 @@ class IndependentAssignment(Check):
         for (contrast, *_), target, (expected, slope, curvature) in each:
             found = evidence.found.estimates[target]
             shift = self.design.imbalance(self.network.people.facts, contrast)  # another check's to report
-            if (
-                (fit := found.adjustment)
-                and found.components
-                and found.components.score
-                and found.value is not None
-            ):
-                units = fit.sizes[fit.index[target.components[0]]]
-                excess = float(found.value + (shift**2 * curvature - shift * slope - expected) / units)
+            if found.components and found.components.score and found.value is not None:
+                excess = float(found.value + (shift**2 * curvature - shift * slope - expected) / found.size)
                 # At a small p the drawn scores fall short of their expectation, unless treated units meet.
                 variance = max(found.components.score, found.components.expected) / 2
                 tests.append((p_value(excess / math.sqrt(variance)), 2 * excess))

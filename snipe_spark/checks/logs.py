@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 
-from snipe_spark.analysis.targets import Component, Quotient, Target
+from snipe_spark.analysis.columns import Regressors
+from snipe_spark.analysis.targets import Component, Less, Quotient, Target
 from snipe_spark.checks.base import Check, Evidence, Verdict
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.findings import Finding
@@ -112,11 +113,11 @@ class EdgesByArm(Check):
     @cached_property
     def _tests(self) -> list[Target]:
         found = []
-        for contrast, regressors, required in self.agenda.samples:
+        for contrast, (one, *_), required in self.agenda.samples:
             # With self-loops, each source's own unit stands for the mean reach, which is taken out.
             terms = [(total_effect(1, contrast, subset=OTHERS), 1.0)]
             terms += [(direct_effect(1, contrast), 1 - self.network.mean_degree)] * self.network.has_own
-            parts = tuple((Component(regressors.intercept, w, w, regressors, False), c) for w, c in terms)
+            parts = tuple((Component(one, w, Regressors(one), Less.NOTHING), c) for w, c in terms)
             found.append(Target(self.study, (Quotient(parts),), required))
         return found
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from snipe_spark.analysis.columns import GRAPH_COVARIATES
+from snipe_spark.analysis.columns import GRAPH_COVARIATES, Regressors
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.targets import Component, Quotient, Sum, Target
+from snipe_spark.analysis.targets import Component, Less, Quotient, Sum, Target
 from snipe_spark.checks.base import (
     Check,
     Evidence,
@@ -103,9 +103,8 @@ class ExposureByArm(Check):
         assert flag is not None
         for contrast, regressors, required in self.agenda.samples:
             weight = total_effect(1, contrast, subset=OTHERS if self.network.has_own else EDGES)
-            part = Component(
-                flag, weight, weight, regressors._replace(covariates=regressors.covariates[:GRAPH_COVARIATES])
-            )
+            known = Regressors(regressors.intercept, regressors.covariates[:GRAPH_COVARIATES])
+            part = Component(flag, weight, known, Less.REGRESSION)
             found.append(Target(self.study, (Quotient(((part, -1.0),)),), required))
         return found
 

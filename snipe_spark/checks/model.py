@@ -81,9 +81,7 @@ class BetaSensitivity(InteractionOrder):
         beta = self.options.beta
         p = self.network.one_p
         orders = sorted({*(lower for lower in range(1, beta) if lower % 2 or p != 0.5), beta, self.higher})
-        return [
-            target_of(self.agenda.linear[0].ask(hypothesis, order)) for order in orders if not self.obstacle
-        ]
+        return [target_of(self.agenda.sharp.ask(hypothesis, order)) for order in orders if not self.obstacle]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
         usable = [row for target in probes if (row := evidence.row(target)).ci_lower is not None]
@@ -111,7 +109,7 @@ class InfluentialSources(DeepCheck):
     alarms = False  # the caution on concentration says it
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        return [target_of(self.agenda.linear[0].ask(hypothesis))]
+        return [self.agenda.sharpest[hypothesis]]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
         estimate = evidence.found.estimates[probes[0]]

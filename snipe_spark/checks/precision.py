@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.noise import CAP, Noise, measure_noise, ordinary_variance, unexplained
+from snipe_spark.analysis.noise import CAP, Noise, measure_noise, unexplained
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import (
     Check,
@@ -19,7 +20,6 @@ from snipe_spark.checks.spillover import spillover_probes, spillover_test
 from snipe_spark.output.row import Detail, Row
 from snipe_spark.output.wording import NOISE_SOURCES, number, p_text, percent
 
-_WORTH_IT = 1.4  # times narrower
 _LEAST_SOURCES = 200  # with fewer, their number is the cause
 _STRONGEST = 5
 _LISTED = 3
@@ -51,14 +51,9 @@ class Precision(Check):
         sought = evidence.sought(each)
         return bool(row.std_error) and (row.ci_lower or 0) < 0 < (row.ci_upper or 0) and _margin(row) > sought
 
-    def _may_share_noise(self, evidence: Evidence, each: Hypothesis) -> bool:
-        ordinary = ordinary_variance(self.study, evidence.fits[each], each.comparison.contrast)
-        score = unexplained(evidence.found.estimates[self.agenda.sharpest[each]])
-        return self._may_reduce and score > _WORTH_IT**2 * ordinary * self.network.mean_degree
-
     @property
     def _may_reduce(self) -> bool:
-        return not (self.options.reduces or self.options.curved or "reduced" in self.design.obstacles)
+        return not self.options.reduces and replace(self.options, reduce_variance=True).reduces
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         usable = [
@@ -75,10 +70,9 @@ class Precision(Check):
             if self.network.people.facts.randomised >= _LEAST_SOURCES
             and evidence.fits[each].residual.any()
             and unexplained(evidence.found.estimates[self.agenda.sharpest[each]])
-            and (self.agenda.deep or each in wide or self._may_share_noise(evidence, each))
+            and (self.agenda.deep or each in wide)
         }
         noises = measure_noise(self.agenda.sharp.study, measured) if measured else {}
-        helped = []
         for each in usable:
             row = evidence.row(self._headlines[each])
             noise = noises.get(self.agenda.sharpest[each])
@@ -94,21 +88,10 @@ class Precision(Check):
                 )
             if each in wide[:_LISTED]:
                 yield Verdict("note", self._account(evidence, each, noise, step))
-            if (gain := gains.get("--reduce-variance", 0)) > _WORTH_IT and not (
-                each in wide[:_LISTED] and best == "--reduce-variance"
-            ):
-                helped.append((gain, row.outcome))
         if len(wide) > _LISTED:
             yield Verdict(
                 "note",
                 f"{len(wide) - _LISTED} more totals are too uncertain to use: see `noise` in the result.",
-            )
-        if helped:
-            gain, name = max(helped)
-            yield Verdict(
-                "note",
-                f'--reduce-variance would likely narrow the interval of "{name}", by about {gain:.1f} '
-                "times, with no new assumption.",
             )
 
     def _gains(self, noise: Noise) -> dict[str, float]:

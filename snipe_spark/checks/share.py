@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import bdtr, bdtrc
 
 from snipe_spark.analysis.columns import View
-from snipe_spark.analysis.passes import Tally
+from snipe_spark.analysis.credits import Tally
 from snipe_spark.checks.base import NEGLIGIBLE_GAP, Check, Evidence, Verdict
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.arrays import Array
@@ -58,7 +58,7 @@ class TreatedShare(Check):
     of_design = True
 
     @cached_property
-    def _tally(self) -> Tally[Array] | None:
+    def _tally(self) -> Callable[[View], Array] | None:
         segments = len(self.study.columns.measures.segments)
         return (
             partial(_by_segment, segments, self.network.design.contrasts)
@@ -66,7 +66,7 @@ class TreatedShare(Check):
             else None
         )
 
-    def tallies(self) -> list[Tally[object]]:
+    def tallies(self) -> list[Tally]:
         return [self._tally] if self._tally else []
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:

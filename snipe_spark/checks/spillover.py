@@ -23,7 +23,7 @@ _SETTLED = 1e-6  # a p-value that no sharper test need improve on
 
 def spillover_probes(agenda: Agenda, hypothesis: Hypothesis) -> list[Target]:
     """The first-order spillover, and the direct effect where a unit has one."""
-    question = agenda.linear[0].ask(hypothesis, 1)
+    question = agenda.sharp.ask(hypothesis, 1)
     if not agenda.study.network.has_own:
         return [question.probe(question.total())]
     return [question.probe(target_of(question, name).formula[0].top) for name in ("spillover", "direct")]

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import chdtrc, comb, ndtr, ndtri
 
+from snipe_spark.analysis.columns import View
+from snipe_spark.analysis.credits import Tally
 from snipe_spark.analysis.dose import DoseSums, dose_points, dose_sums
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.passes import Tally
 from snipe_spark.analysis.support import curve_obstacle, order_obstacle
-from snipe_spark.analysis.targets import Target
+from snipe_spark.analysis.targets import Less, Target
 from snipe_spark.checks.base import (
     NEGLIGIBLE_GAP,
     Evidence,
@@ -61,9 +62,8 @@ class CurveCheck(HypothesisCheck):
     def _probe(self, asked: Hypothesis, *terms: Term) -> Target:
         weight = Weight(tuple((term, 1.0) for term in terms))
         adjusted = self.agenda.adjusted
-        return adjusted.ask(asked).probe(
-            adjusted.part(asked.outcome, asked.comparison.contrast, weight, None)
-        )
+        part = adjusted.part(asked.outcome, asked.comparison.contrast, weight)
+        return adjusted.ask(asked).probe(part._replace(less=Less.IN_SAMPLE))
 
     def _z(self, evidence: Evidence, target: Target, order: float) -> float | None:
         """As a normal deviate. The scores count each term `order` times, and hubs leave few scores."""
@@ -79,11 +79,11 @@ class Straightness(CurveCheck):
     name = "straightness"
 
     @cached_property
-    def _dose(self) -> Tally[dict[int, DoseSums]]:
+    def _dose(self) -> Callable[[View], dict[int, DoseSums]]:
         outcomes = range(len(self.columns.measures.outcomes))
         return partial(dose_sums, self.columns, outcomes, self.design.comparisons[0].contrast)
 
-    def tallies(self) -> list[Tally[object]]:
+    def tallies(self) -> list[Tally]:
         return [self._dose]
 
     def _polynomials(self, asked: Hypothesis) -> list[Target]:
@@ -239,7 +239,7 @@ class Straightness(CurveCheck):
             if asked.outcome in each.metric.outcomes
         ]
         lead = "with the estimand tte, " * (self.agenda.estimands[0] in ("direct", "order"))
-        lead += "without --reduce-variance or --absorb, " * self.options.reduces
+        lead += "without --absorb, " if self.options.absorb else ""
         return (
             f"The row snipe-curved allows for it if it is smooth, and {lead}--curved tests that and makes "
             f"it the headline. For a narrower interval, {ramp}."

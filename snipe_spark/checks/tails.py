@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from snipe_spark.analysis.columns import Columns, View
+from snipe_spark.analysis.credits import Tally
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.passes import Tally
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import (
@@ -57,12 +57,12 @@ class HeavyTails(HypothesisCheck):
         return self.columns.outcome(hypothesis.outcome, hypothesis.comparison.contrast)
 
     @cached_property
-    def _tally(self) -> Tally[dict[int, _Squares]]:
+    def _tally(self) -> Callable[[View], dict[int, _Squares]]:
         return partial(
             _squares, {k: self.columns.centres[k] for k in map(self._column, self.agenda.foundations)}
         )
 
-    def tallies(self) -> list[Tally[object]]:
+    def tallies(self) -> list[Tally]:
         return [self._tally]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:

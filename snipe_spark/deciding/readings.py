@@ -170,12 +170,7 @@ def analysed(prepared: Prepared, options: Options, assume: str) -> Analysed:
         return _checked_over_time(Analysed(prepared.analysed(options), options))
     network = prepared.network
     parts = ["direct"] * (network.has_own and not options.cascade)
-    reducible = options.adjust and not (options.curved or "reduced" in network.design.obstacles)
-    options = replace(
-        options,
-        estimands=("tte", *gains, *parts),
-        reduce_variance=options.reduce_variance or (reducible and assume != "no-spillover"),
-    )
+    options = replace(options, estimands=("tte", *gains, *parts))
     found = Analysed(prepared.analysed(options, _WITH_SPILLOVER), options)
     if found.warned({*BROKEN, ReversedEdges.name}):
         return found
@@ -225,6 +220,6 @@ def _remedy(check: Diagnostic, network: Network, options: Options) -> tuple[str,
         return None
     jointly = "--beta 2" in check.message
     if not (jointly or options.launch_by or curve_obstacle(network, options)):
-        return "with --curved", replace(options, curved=True, reduce_variance=False, absorb=())
+        return "with --curved", replace(options, curved=True, absorb=())
     beta = 2 if jointly else max(3, options.beta + 1)
     return None if order_obstacle(network, beta) else (f"with --beta {beta}", replace(options, beta=beta))

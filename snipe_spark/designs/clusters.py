@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.summary import Summary
-from snipe_spark.designs.base import Sources, design_columns, with_columns
+from snipe_spark.designs.base import Feature, Sources, design_columns, with_columns
 from snipe_spark.designs.bernoulli import Bernoulli
 from snipe_spark.engines.base import Dataset, Engine, Group, rows_of
 from snipe_spark.formats.values import numbered
@@ -30,6 +30,12 @@ class Clusters(Bernoulli):
 
     noun = "clusters"
     grouped = True
+
+    @property
+    def obstacles(self) -> dict[Feature, str]:
+        return super().obstacles | {
+            "same-lift": "a cluster's spillover cannot be told from its direct effect"
+        }
 
     def arranged(self, engine: Engine, members: Dataset[Group], count: int) -> Dataset[Group]:
         groups = engine.group_rows(members.map(rows_of), "cluster", count).pin()

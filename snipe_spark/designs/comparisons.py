@@ -13,11 +13,10 @@ from snipe_spark.stats.weights import Weight
 
 
 class Summand(NamedTuple):
-    """A multiple of the mean of outcome × `weight`. The adjustment is fitted under the weight `fit`."""
+    """A multiple of the mean of outcome × `weight`."""
 
     contrast: int
     weight: Weight
-    fit: Weight
     coefficient: float = 1.0
 
 
@@ -45,10 +44,10 @@ class Comparison:
         """The points of the rollout curve at which a slope is measured, if there are several."""
         return ()
 
-    def effect(self, weight: Callable[[int], Weight], fit: Callable[[int], Weight] | None = None) -> Formula:
-        """From each contrast's weight. Without `fit`, it has an adjustment of its own."""
+    def effect(self, weight: Callable[[int], Weight]) -> Formula:
+        """From each contrast's weight."""
         sides = [(self.contrast, 1.0)] + ([] if self.against is None else [(self.against, -1.0)])
-        return [Summand(each, weight(each), (fit or weight)(each), sign) for each, sign in sides]
+        return [Summand(each, weight(each), sign) for each, sign in sides]
 
     def total(self, beta: int) -> Formula:
         return self.effect(partial(weights.total_effect, beta))
@@ -57,18 +56,15 @@ class Comparison:
         return self.effect(partial(weights.direct_effect, beta, subset=self.own_edges))
 
     def order(self, beta: int, order: int) -> Formula:
-        """Orders and levels share the total's adjustment, so that they add up to it."""
-        return self.effect(partial(weights.effect_of_order, beta, order), partial(weights.total_effect, beta))
+        return self.effect(partial(weights.effect_of_order, beta, order))
 
-    def along(self, beta: int, subset: EdgeSubset, *, own_fit: bool) -> Formula:
+    def along(self, beta: int, subset: EdgeSubset) -> Formula:
         """The first-order effect along some of the edges."""
-        fit = None if own_fit else partial(weights.total_effect, 1)
-        return self.effect(partial(weights.total_effect, 1, subset=subset), fit)
+        return self.effect(partial(weights.total_effect, 1, subset=subset))
 
     def level(self, beta: int, share: float) -> Formula:
         """The mean outcome if this share had the arm, and the rest control."""
-        weight = partial(weights.mean_outcome, beta, share)
-        return self.effect(weight, partial(weights.total_effect, beta))[:1]
+        return self.effect(partial(weights.mean_outcome, beta, share))[:1]
 
     def reference(self, beta: int) -> Formula:
         """The mean outcome with everyone in control, or in the arm that is compared with."""

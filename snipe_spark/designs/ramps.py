@@ -19,7 +19,7 @@ from snipe_spark.engines.partitioning import hashes
 from snipe_spark.formats.values import numbered
 from snipe_spark.inputs.faults import tally
 from snipe_spark.inputs.nodes import Stage
-from snipe_spark.stats.estimands import observed_mean, total_effect
+from snipe_spark.stats.estimands import observed_mean
 from snipe_spark.stats.neighbourhoods import EdgeSubset
 from snipe_spark.stats.ramps import DEFAULT_ORDER, StageDraws, integral_moments, stage_weights
 from snipe_spark.stats.sketches import sketch_of
@@ -56,17 +56,15 @@ class RampComparison(Comparison):
     def order(self, beta: int, order: int) -> Formula:
         return self._combined(Comparison.total, (np.eye(beta)[order - 1] / order).tolist())
 
-    def along(self, beta: int, subset: EdgeSubset, *, own_fit: bool) -> Formula:
-        return self._combined(
-            partial(Comparison.along, subset=subset, own_fit=own_fit), integral_moments(beta)
-        )
+    def along(self, beta: int, subset: EdgeSubset) -> Formula:
+        return self._combined(partial(Comparison.along, subset=subset), integral_moments(beta))
 
     def level(self, beta: int, share: float) -> Formula:
         """At the time of the stage with the highest share."""
         rise = self._combined(
             Comparison.total, integral_moments(beta, self.stages[self.contrast].share, share)
         )
-        return self.effect(observed_mean, partial(total_effect, 1)) + rise
+        return self.effect(observed_mean) + rise
 
 
 @dataclass(frozen=True)
@@ -102,7 +100,8 @@ class Ramp(Bernoulli):
     def obstacles(self) -> dict[Feature, str]:
         return {
             "curve": "a ramp measures the curve by itself",
-            "reduced": "a ramp adjusts each stage on its own. Analyse one stage at a time",
+            "absorb": "a unit's group may differ between the stages. Analyse one stage at a time",
+            "same-lift": "it is defined for one stage",
             "paper": "it is defined for one stage",
             "design-columns": "The other columns are not looked at in a ramp.",
             "cascade": "it takes one stage at a time: give the rows of one stage, without --stage",

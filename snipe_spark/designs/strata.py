@@ -58,7 +58,7 @@ class Strata(Bernoulli):
     @property
     def obstacles(self) -> dict[Feature, str]:
         reason = "it assumes independent coins, and treatments within a stratum are not"
-        return dict.fromkeys(("pairs", "paper", "curve", "weighted-exposure"), reason)
+        return super().obstacles | dict.fromkeys(("pairs", "paper", "curve", "weighted-exposure"), reason)
 
     def remarks(self, facts: SourceFacts, beta: int) -> Remarks:
         fixed = facts.sources - facts.randomised - facts.unexposed

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from snipe_spark.analysis.change import Change
 from snipe_spark.analysis.estimands import target_of
+from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Metric
 from snipe_spark.analysis.parties.agenda import NAME, PartyAgenda, has_small_strata, party_series, party_study
 from snipe_spark.analysis.parties.passes import Passes
-from snipe_spark.analysis.passes import Findings
 from snipe_spark.analysis.rows import with_direct
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import Evidence
@@ -42,7 +42,6 @@ from snipe_spark.output.wording import roles_sentence
 _OF_A_GRAPH = (
     "cascade",
     "curved",
-    "reduce_variance",
     "absorb",
     "hops",
     "weight",
@@ -103,8 +102,7 @@ def analyse_parties(
     first_order = [replace(each, beta=1) for each in totals if design.sampled and options.beta > 1]
     parts = {each: [target_of(each, name) for name in ("direct", "spillover")] for each in totals}
     curves = rollout_curves(agenda) if extras.report else []
-    found = Findings()
-    found.estimates = agenda.passes.estimates(
+    found = Findings(passes.credited).add(
         [
             *agenda.shown,
             *agenda.totals,

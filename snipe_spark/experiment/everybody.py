@@ -59,7 +59,7 @@ def with_everybody(study: Study, join: Callable[[], Network]) -> tuple[Study, li
         f"snipe-{'cascade' if study.options.cascade else 'reduced'} also counts the outcomes of the "
         f"{outside[0]:,.0f} rows that were not enrolled."
     )
-    return Study(whole, columns, study.options), [note]
+    return Study(whole, columns, study.options).surrounded(), [note]
 
 
 def _counts(design: Design, measures: Measures, group: Group) -> Array:

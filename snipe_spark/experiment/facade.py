@@ -112,7 +112,7 @@ class Experiment:
         """The part of the total effect that comes from single sources, from pairs of them, and so on.
 
         >>> [row.order for row in experiment.effect_by_order(beta=2).rows]
-        [1, 1, 2, 2]
+        [1, 1, 1, 2, 2, 2]
         """
         return self._estimate(["order"], outcome, beta, options)
 

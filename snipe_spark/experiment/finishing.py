@@ -11,8 +11,8 @@ import numpy as np
 from snipe_spark.analysis.agenda import Agenda
 from snipe_spark.analysis.baselines import Baselines
 from snipe_spark.analysis.estimands import relative, target_of, targets_of
+from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.passes import Findings
 from snipe_spark.analysis.questions import Estimator, Question
 from snipe_spark.analysis.rows import (
     at_any_look,

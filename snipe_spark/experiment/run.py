@@ -12,18 +12,18 @@ from snipe_spark.analysis.baselines import Baselines
 from snipe_spark.analysis.cascade_rows import CascadeRows, as_lift
 from snipe_spark.analysis.change import Change
 from snipe_spark.analysis.estimands import target_of, targets_of
+from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Hypothesis, Metric
-from snipe_spark.analysis.passes import Findings
+from snipe_spark.analysis.passes import along_the_graph
 from snipe_spark.analysis.questions import Estimator
 from snipe_spark.analysis.recall import FORGETFUL, Recall
-from snipe_spark.analysis.reduced import Reduced, surrounded
 from snipe_spark.analysis.rows import (
     same_lift_row,
     with_direct,
 )
 from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.analysis.support import refuse_unsupported
-from snipe_spark.analysis.targets import Target
+from snipe_spark.analysis.targets import Less, Target
 from snipe_spark.checks.base import Evidence
 from snipe_spark.checks.catalogue import checks_for, judge
 from snipe_spark.checks.spillover import Spillover, spillover_probes
@@ -77,15 +77,16 @@ def analyse(
         log.info("Cutting the graph into smaller blocks, for %s columns", width)
         network = resized(widest, width)
         recall = FORGETFUL  # this network does not outlive the call
-    study = widened = Study(network, columns, options, recall if will_recur else FORGETFUL)
+    study = Study(network, columns, options, recall if will_recur else FORGETFUL)
     _refuse_a_false_bound(study)
     said = options.unused(extras.report)
+    study = widened = study.surrounded(recall)
     if options.reduces or options.cascade:
         widened, whose = with_everybody(study, partial(resized, widest, width, everybody=True))
         said += whose
-    sharper: list[Estimator] = [estimator for make in ESTIMATORS if (estimator := make(study))]
+    sharper = [estimator for make in ESTIMATORS if (estimator := make(study))]
     if options.reduces:
-        sharper.append(Reduced.of(widened, surrounded(widened, recall if widened is study else FORGETFUL)))
+        sharper.append(Estimator(widened, "snipe-reduced", Less.GROUPS, paired=widened is study))
     agenda = Agenda(study, sharper, extras.deep)
     checks = checks_for(agenda)
     checks += [Spillover(agenda)] * (extras.spillover and not extras.deep)
@@ -101,7 +102,7 @@ def analyse(
     change = Change(agenda.sharp, first, (0, 1), extras.halves) if extras.halves else None
     targets += change.targets if change else []
     tallies = [tally for check in checks for tally in check.tallies()] + [each.tally for each in baselines]
-    found = Findings().add(targets, [(study, each) for each in tallies])
+    found = Findings(along_the_graph).add(targets, [(study, each) for each in tallies])
 
     evidence = Evidence(agenda, found, list(asked_rows(agenda, found, baselines)))
     evidence.rows += [row_of(found, target) for target in agenda.ties.shown]
@@ -113,7 +114,7 @@ def analyse(
     if options.launch_by:
         counted = widened if options.reduces else study
         segmented = resized(widest, width, everybody=counted is not study, launch=True)
-        _add_launches(evidence, counted.on(segmented))
+        _add_launches(evidence, counted.on(segmented).surrounded())
     silent = silences(agenda.plain, agenda.overall, found)
     if network.people.two_sided:
         evidence.rows, silent = with_randomised_side(network.people, evidence.rows, options.confidence)
@@ -153,17 +154,14 @@ def _with_parts(evidence: Evidence, parts: Mapping[Hypothesis, Sequence[Target]]
     for each, targets in parts.items():
         headline = evidence.headline(each)
         spillover, direct = map(evidence.row, targets)
-        adds_up = (headline.estimator, headline.beta) == (evidence.agenda.linear[0].name, 1)
+        adds_up = (headline.estimator, headline.beta) == (evidence.agenda.sharp.name, 1)
         place = next(place for place, row in enumerate(rows) if row.subject == headline.subject)
         rows[place] = with_direct(rows[place], direct, spillover if adds_up else None)
     return rows
 
 
 def _add_launches(evidence: Evidence, study: Study) -> None:
-    leading = evidence.agenda.estimators[0]
-    estimator = (
-        Reduced.of(study) if isinstance(leading, Reduced) else replace(leading, study=study, paired=False)
-    )
+    estimator = replace(evidence.agenda.estimators[0], study=study, paired=False)
     wanted = launches(evidence.agenda, estimator)
     evidence.found.add([*wanted, *wanted.values()])
     evidence.rows += lifted_rows(evidence.found, wanted)

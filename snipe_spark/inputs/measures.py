@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ import pyarrow.compute as pc
 from snipe_spark.core import limits
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError, option
-from snipe_spark.core.summary import Summary, distinct, keyed, largest, smallest, summed
+from snipe_spark.core.summary import Summary, distinct, keyed, largest, smallest, summed, top
 from snipe_spark.engines.base import Dataset
 from snipe_spark.engines.partitioning import hashes
 from snipe_spark.formats.dates import DateFacts, date_facts, days
@@ -24,9 +25,14 @@ from snipe_spark.inputs.caps import Cap, caps
 from snipe_spark.inputs.currencies import Currencies
 from snipe_spark.inputs.faults import NOT_A_NUMBER, Fault, Refuser, number_remedy, tally
 from snipe_spark.options.definitions import Options
+from snipe_spark.options.metrics import past_of
 
 NO_SEGMENT = "(missing)"
 _KEPT_LABELS = limits.MAX_SEGMENTS + 1  # so that too many shows
+_KEPT_EXTREMES = 200
+_LEAST_TO_CLIP = 20
+_FAR = 3  # times the range of the other values. Real users' long tails stay within that, and bots do not
+_STRAIGHT = 0.25  # a covariate's log is nearly straight up to this share of its mean
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,14 @@ class Outcome:
         return values if self.cap is None else self.cap.applied(values)
 
 
+class Tail(NamedTuple):
+    """A covariate × `sign` that lies past the `fence` counts as the `percentile`."""
+
+    sign: int
+    fence: float
+    percentile: float
+
+
 @dataclass(frozen=True)
 class Covariate:
     """One column of the adjustment: a centred number, a category's indicator, or the flag of a gap."""
@@ -66,15 +80,18 @@ class Covariate:
     category: str | None = None
     flags_missing: bool = False
     month_first: bool | None = None  # set for a date
-    step: float = 1.0  # the least size above 0, such as one event
+    origin: float = 0.0  # of its log: the value nearest to 0
+    tails: tuple[Tail, ...] = ()
+
+    @property
+    def is_a_number(self) -> bool:
+        return self.category is None and not self.flags_missing
 
     def log(self, rows: pa.Table) -> Array:
-        """Of the number itself, with its sign, and 0 at the mean. It is the same in any unit."""
-        if abs(self.centre) > 4 * self.scale:  # so far from 0, a log would repeat the number but for rounding
-            return np.asarray(np.arcsinh(self.values(rows)))
-        number = np.append(self.values(rows) * self.scale, 0) + self.centre
-        usual = max(abs(self.centre), self.scale / 100)
-        logs = np.sign(number) * np.log1p(np.abs(number) / np.clip(self.step, usual / 100, usual))
+        """Of its distance from the origin, with its sign, and 0 at the mean. It is the same in any unit."""
+        distance = np.append(self.values(rows) * self.scale, 0) + (self.centre - self.origin)
+        usual = max(abs(self.centre - self.origin), self.scale / 100)
+        logs = np.sign(distance) * np.log1p(np.abs(distance) / (_STRAIGHT * usual))
         return np.asarray(logs[:-1] - logs[-1])
 
     def values(self, rows: pa.Table) -> Array:
@@ -86,6 +103,8 @@ class Covariate:
             if self.month_first is None
             else days(column, self.month_first)
         )
+        for tail in self.tails:
+            values = np.where(tail.sign * values > tail.fence, tail.sign * tail.percentile, values)
         absent = np.isnan(values)
         return (
             absent.astype(float)
@@ -102,6 +121,7 @@ class Measures:
     segments: Sequence[str]
     notes: Sequence[str]
     absorbed: Sequence[Variable] = ()
+    remarks: Sequence[str] = ()  # worth knowing, where `notes` endanger the answer
 
     def group_codes(self, rows: pa.Table) -> list[Array]:
         return [hashes(segment_labels(x.labelled(rows))).view(np.int64) for x in self.absorbed]
@@ -130,10 +150,11 @@ class Profile(Summary):
     unlabelled: int = summed(0)  # values that a survey's file gives no label
     dates: DateFacts | None = None
     codes: dict[int, int] = keyed()  # how often each usual code for no value occurs
-    step: float = smallest(np.inf)  # the least size above 0
     least_other: float = smallest(np.inf)
     most_other: float = largest(-np.inf)
     currencies: Currencies = summed(Currencies())
+    highest: Sequence[float] = top(_KEPT_EXTREMES)
+    lowest: Sequence[float] = top(_KEPT_EXTREMES)  # with their signs changed
 
     def spike(self) -> tuple[int, int] | None:
         """A usual code that stands far from the other values, and how often it occurs."""
@@ -167,6 +188,7 @@ class Named:
     by: Variable | None
     zero_fill: bool
     absorbed: Sequence[Variable]
+    pasts: Sequence[Variable]  # columns NAME_before that no option names
 
     @staticmethod
     def of(table: Table, options: Options) -> Named:
@@ -187,16 +209,25 @@ class Named:
                     f'Column "{x.name}" is an outcome or the treatment. A covariate or a segment must be '
                     "fixed before treatment."
                 )
-        return Named(outcomes, covariates, by, options.missing_outcome == "zero", absorbed)
+        taken = {x.key for x in (*outcomes, *covariates)}
+        pasts = [
+            table.variable(name, "covariate")
+            for name in (past_of(y.name) for y in outcomes)
+            if len(found := positions(table.names, name)) == 1
+            and f"c{found[0]}" not in taken
+            and (kind := table.kinds[found[0]]) is not None
+            and not pa.types.is_nested(kind)
+        ]
+        return Named(outcomes, covariates, by, options.missing_outcome == "zero", absorbed, pasts)
 
     def inspect(self, rows: pa.Table) -> Profiles:
         columns = {}
         measured = np.full(len(rows), self.zero_fill)
         for y in self.outcomes:
-            columns[y.key], present = _profile(rows, y, np.ones(len(rows), dtype=bool), may_be_text=False)
+            columns[y.key], present = _profile(rows, y, np.ones(len(rows), dtype=bool), is_covariate=False)
             measured |= present
-        for x in self.covariates:
-            columns[x.key], _ = _profile(rows, x, measured, may_be_text=True)
+        for x in (*self.covariates, *self.pasts):
+            columns[x.key], _ = _profile(rows, x, measured, is_covariate=True)
         blank = {
             x.name: tally(measured & flags(pc.is_null(labels(rows[x.key]))), {"id": rows["id"]})
             for x in self.absorbed
@@ -214,7 +245,7 @@ def _distinct(column: pa.ChunkedArray, kept: Array) -> tuple[str, ...]:
     return tuple(sorted(segment_labels(column).filter(kept).unique()[:_KEPT_LABELS].to_pylist()))
 
 
-def _profile(rows: pa.Table, variable: Variable, used: Array, *, may_be_text: bool) -> tuple[Profile, Array]:
+def _profile(rows: pa.Table, variable: Variable, used: Array, *, is_covariate: bool) -> tuple[Profile, Array]:
     column = rows[variable.key]
     values, unreadable = numbers(column, variable.decimal)
     shown = {"id": rows["id"], "with": column}
@@ -224,19 +255,20 @@ def _profile(rows: pa.Table, variable: Variable, used: Array, *, may_be_text: bo
     whole = known[np.abs(known - 43) >= 44]  # no code lies between -1 and 87
     coded = whole[np.isin(whole, USUAL_CODES)]
     others = known[~np.isin(known, USUAL_CODES)] if len(coded) else known
-    named = variable.labelled(rows) if may_be_text else column
+    named = variable.labelled(rows) if is_covariate else column
     return Profile(
         unlabelled=len(known)
         if named is column or not variable.value_labels
         else int((used & flags(pc.equal(named, labels(column)))).sum()),
-        dates=date_facts(column.filter(used)) if may_be_text and text else None,
+        dates=date_facts(column.filter(used)) if is_covariate and text else None,
         codes={
             int(code): int(count) for code, count in zip(*np.unique(coded, return_counts=True), strict=True)
         },
-        step=np.abs(known).min(where=known != 0, initial=np.inf),
         least_other=others.min(initial=np.inf),
         most_other=others.max(initial=-np.inf),
         currencies=Currencies.of(column),
+        highest=_extremes(known) if is_covariate else (),
+        lowest=_extremes(-known) if is_covariate else (),
         unreadable=text,
         too_large=tally(used & (np.abs(values) > limits.MAX_MAGNITUDE), shown),
         absent=tally(used & np.isnan(values) & ~unreadable, {"id": rows["id"]}),
@@ -245,9 +277,33 @@ def _profile(rows: pa.Table, variable: Variable, used: Array, *, may_be_text: bo
         least=known.min(initial=np.inf),
         most=known.max(initial=-np.inf),
         categories=_distinct(named, used)
-        if may_be_text and (text or not len(known) or variable.value_labels)
+        if is_covariate and (text or not len(known) or variable.value_labels)
         else (),
     ), present
+
+
+def _extremes(values: Array) -> list[float]:
+    few = np.partition(values, -_KEPT_EXTREMES)[-_KEPT_EXTREMES:] if len(values) > _KEPT_EXTREMES else values
+    return sorted(few.tolist(), reverse=True)
+
+
+def _number(x: Variable, found: Profile) -> Covariate:
+    """One absurd value would flatten the covariate's slope for everybody, so it is clipped."""
+    rank = min(2 + found.present // 1000, _KEPT_EXTREMES - 1) if found.present >= _LEAST_TO_CLIP else 0
+    spread = found.highest[rank] + found.lowest[rank]
+    tails = []
+    ends = []
+    total = found.total
+    for sign, extremes in ((-1, found.lowest), (1, found.highest)):
+        percentile = extremes[rank]
+        fence = percentile + _FAR * spread
+        far = [value for value in extremes[:rank] if spread and value > fence]
+        tails += [Tail(sign, fence, percentile)] if far else []
+        ends.append(sign * extremes[len(far)])
+        total -= sign * sum(value - percentile for value in far)
+    least, most = ends
+    centre, origin = np.clip([total / found.present, 0], least, most).tolist()
+    return Covariate(x.name, x, centre, most - least or 1.0, origin=origin, tails=tuple(tails))
 
 
 def read_measures(table: Table, rows: Dataset[pa.Table], options: Options) -> Measures:
@@ -270,6 +326,8 @@ def read_measures(table: Table, rows: Dataset[pa.Table], options: Options) -> Me
         raise InputError(
             f"The covariates make {len(covariates)} columns; the limit is {limits.MAX_COVARIATE_COLUMNS}."
         )
+    pasts, remarks = _pasts(named.pasts, found) if options.adjust else ([], [])
+    covariates += pasts
     categorical = {x.variable.key for x in covariates if x.category is not None}
     labelled = [(x, found.columns[x.key].categories) for x in named.covariates if x.key in categorical]
     if named.by:
@@ -287,7 +345,25 @@ def read_measures(table: Table, rows: Dataset[pa.Table], options: Options) -> Me
                 "others. If that is a code for no value, the estimate is wrong: use "
                 f"--missing-value={spike[0]}."
             )
-    return Measures(outcomes, covariates, named.by, found.segments, notes, named.absorbed)
+    return Measures(outcomes, covariates, named.by, found.segments, notes, named.absorbed, remarks)
+
+
+def _pasts(variables: Sequence[Variable], found: Profiles) -> tuple[list[Covariate], list[str]]:
+    """Nobody asked for them, so they are never a reason to refuse. A new user has no past."""
+    covariates = []
+    remarks = []
+    for x in variables:
+        profile = found.columns[x.key]
+        if profile.unreadable or profile.too_large or not profile.present:
+            remarks.append(f'Column "{x.name}" does not hold only numbers, so it is not used as a past.')
+            continue
+        covariates.append(_number(x, profile))
+        remark = f'Column "{x.name}" is taken to be from before the test, and is used to reduce the noise.'
+        if profile.absent:
+            covariates.append(Covariate(f"{x.name} is missing", x, flags_missing=True))
+            remark += f" The {profile.absent.count:,} units with no value in it are adjusted as one group."
+        remarks.append(remark)
+    return covariates, remarks
 
 
 def _capped(outcomes: list[Outcome], rows: Dataset[pa.Table], options: Options) -> list[Outcome]:
@@ -363,7 +439,7 @@ def _covariates(
         yield from (Covariate(f"{x.name} = {name}", x, category=name) for name in found.categories[1:])
         return
     _refuse_values(x.name, found, refuse, missing_remedy)
-    yield Covariate(x.name, x, found.mean, found.most - found.least or 1.0, step=found.step)
+    yield _number(x, found)
     if found.absent:
         yield Covariate(f"{x.name} is missing", x, flags_missing=True)
 
@@ -377,7 +453,7 @@ def _dates(
         values = days(table[x.key], month_first)
         _, written = numbers(table[x.key], x.decimal)
         parsed = pa.table({"id": table["id"], x.key: pa.array(values, from_pandas=True)})
-        found = _profile(parsed, x, np.ones(len(table), dtype=bool), may_be_text=False)[0]
+        found = _profile(parsed, x, np.ones(len(table), dtype=bool), is_covariate=True)[0]
         return replace(
             found, unreadable=tally(written & np.isnan(values), {"id": table["id"], "with": table[x.key]})
         )
@@ -385,6 +461,6 @@ def _dates(
     found = rows.total(profile)
     refuse(found.unreadable, f'something other than a date in column "{x.name}"', "Fix the values.")
     _refuse_values(x.name, found, refuse, missing_remedy)
-    yield Covariate(x.name, x, found.mean, found.most - found.least or 1.0, month_first=month_first)
+    yield replace(_number(x, found), month_first=month_first)
     if found.absent:
         yield Covariate(f"{x.name} is missing", x, flags_missing=True, month_first=month_first)

@@ -14,7 +14,6 @@ from snipe_spark.core.arrays import Array, add_to_rows, adjacency, renumbered
 from snipe_spark.engines.base import Dataset, Group
 from snipe_spark.network.blocks import Block, Network
 from snipe_spark.network.compact import Compact
-from snipe_spark.network.scatter import scatter
 from snipe_spark.stats.neighbourhoods import EDGES, EdgeSubset
 
 
@@ -72,8 +71,6 @@ class Operator:
         self._shuffle = partial(network.engine.shuffle, keys=network.people.count)
         self._stream = partial(network.engine.stream, keys=network.people.count)
         self._links_of = partial(_links, subset, entries, network.people.count, network.people.width)
-        # Aᵀ as the passes need it: for many samples, subsets and products at once, within the memory budget.
-        self.moments = partial(scatter, network)
 
     @cached_property
     def _links(self) -> Dataset[tuple[int, Links]]:

@@ -41,11 +41,6 @@ class _Copy(NamedTuple):
     terms: Mapping[Sample, Terms]
 
 
-def copying_cost(network: Network, terms: int) -> int:
-    """The work, in pairs, of sending every block to every other, with so many terms for each unit."""
-    return (network.people.count - 1) * (2 * network.facts.edges + terms * network.facts.units)
-
-
 def sum_pairs(
     network: Network,
     terms_of: Callable[[Block], Mapping[Sample, Terms]],

@@ -14,7 +14,8 @@ class UnitValues(NamedTuple):
     columns: Array  # units × columns
     observed: Array  # units × outcomes
     segment: Array
-    pools: Array  # what predicts a column from the unit's groups, if anything does
+    groups: Array  # units × groupings: codes
+    totals: Array  # over those groups, once the scatter has found them
 
     def of(self, rows: Array | None) -> UnitValues:
         return UnitValues(*(take(each, rows) for each in self))
@@ -33,7 +34,7 @@ class Sample(NamedTuple):
     segment: int | None
     required: tuple[int, ...] = ()  # outcomes that they must have
     columns: tuple[int, ...] = ()
-    over_units: bool = False  # nothing is fitted over its sources, which are then scored as they arrive
+    in_sample: bool = False  # it is for checks alone, whose residuals are those of one fit over all its units
 
     def rows(self, values: UnitValues) -> Array | None:
         """None stands for all."""

@@ -17,14 +17,17 @@ from snipe_spark.core.arrays import Array, in_order
 from snipe_spark.designs.base import Design
 from snipe_spark.engines.base import Dataset, Group
 from snipe_spark.network.blocks import Block, Network
+from snipe_spark.network.fans import Fans
+from snipe_spark.network.group_totals import TOTALS, Pooled, with_group_totals
+from snipe_spark.network.left_out import LeftOut, LeftOutSums
 from snipe_spark.network.moments import WantedSums, summed_moments
-from snipe_spark.network.pools import LeftOut, Predicted
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.network.tiles import Counts, Formed, Parcel, Tile
 from snipe_spark.stats.neighbourhoods import Counted, Neighbourhoods
 from snipe_spark.stats.weights import Moment
 
 _PIECE_SOURCES = 1 << 16
+_RUN_EDGES = 1 << 18  # that one thread predicts at a time
 
 
 @dataclass(frozen=True)
@@ -37,52 +40,61 @@ class Piece:
     moments: Mapping[tuple[Hashable, Moment], Array]  # by request; columns × sources
 
 
-Requests = Mapping[Sample, Mapping[Hashable, WantedSums]]
+Wanted = Mapping[Hashable, "WantedSums | LeftOutSums"]
+Requests = Mapping[Sample, Wanted]
+Reader = Callable[[Block], tuple[UnitValues, "Neighbourhoods | None"]]
 
 
 def sums_of_a_source(requests: Requests) -> int:
     return sum(
-        len(moments) * (len(sample.columns) if projection is None else projection.shape[1])
+        len(each.moments) * _width(sample, each)
         for sample, wanted in requests.items()
-        for moments, projection in wanted.values()
+        for each in wanted.values()
     )
 
 
-def scatter(
-    network: Network,
-    read: Callable[[Block], tuple[UnitValues, Neighbourhoods | None]],
-    requests: Requests,
-    width: int = 1,
-    predicted: Predicted | None = None,
-) -> Dataset[Piece]:
-    """`width` is the most values that will be made for each source of a piece.
+def _width(sample: Sample, wanted: WantedSums | LeftOutSums) -> int:
+    if isinstance(wanted, LeftOutSums):
+        return wanted.width
+    return len(sample.columns) if wanted.projection is None else wanted.projection.shape[1]
 
-    A `predicted` column gets a prediction that leaves out whom the source reaches, in place of its sum.
-    """
+
+def _left_out(wanted: Wanted) -> list[LeftOutSums]:
+    return [each for each in wanted.values() if isinstance(each, LeftOutSums)]
+
+
+def _as_they_are(wanted: Wanted) -> dict[Hashable, WantedSums]:
+    return {name: each for name, each in wanted.items() if isinstance(each, WantedSums)}
+
+
+def scatter(network: Network, read: Reader, requests: Requests, width: int = 1) -> Dataset[Piece]:
+    """`width` is the most values that will be made for each source of a piece."""
     count = network.people.count
     budget = network.engine.budget
     moments = {m for wanted in requests.values() for request in wanted.values() for m in request.moments}
+    pooled = Pooled.of(
+        (sample, each.columns)
+        for sample, wanted in requests.items()
+        for each in _left_out(wanted)
+        if each.grouped
+    )
+    if pooled.columns:
+        network = with_group_totals(network, lambda block: pooled.members(read(block)[0]))
     tiles = network.blocks.flat_map(partial(_tiles, read, moments, count))
     sources = network.people.sources.map(lambda group: (group.block, group))
     size = min(_PIECE_SOURCES, budget.cells // (3 * width) + 1)
-    receive = _Receiver(
-        network.design,
-        requests,
-        size,
-        budget.room,
-        network.engine.threads,
-        predicted or {},
-    )
+    receive = _Receiver(network.design, requests, size, budget.room, network.engine.threads, pooled)
     return network.engine.stream([sources, tiles], count).flat_map(receive)
 
 
 def _tiles(
-    read: Callable[[Block], tuple[UnitValues, Neighbourhoods | None]],
-    moments: set[Moment],
-    count: int,
-    block: Block,
+    read: Reader, moments: set[Moment], count: int, block: Block
 ) -> Iterable[tuple[int, Tile | Parcel]]:
     values, hoods = read(block)
+    if TOTALS in block.derived:
+        values = values._replace(totals=block.derived[TOTALS])
+    else:
+        values = values._replace(groups=values.groups[:, :0])
     ties = block.ties
     per_unit: Counts | Formed
     if isinstance(hoods, Counted):
@@ -109,7 +121,7 @@ class _Receiver:
     piece_sources: int
     room: int
     threads: int
-    predicted: Predicted
+    pooled: Pooled
 
     def __call__(self, group: tuple[int, Iterator[object]]) -> Iterator[Piece]:
         """Tiles are summed at the end, unless too many arrive, as for a hub or for wide columns."""
@@ -120,7 +132,7 @@ class _Receiver:
         folded = dict[Sample, _Sums]()
         one_sample = len({(each.segment, each.required) for each in self.requests}) == 1
         may_fold = one_sample or 8 * len(sources) * sums_of_a_source(self.requests) < self.room / 2
-        may_fold &= not self.predicted  # a prediction needs all the units that a source reaches
+        may_fold &= not any(map(_left_out, self.requests.values()))  # those need all of a source's units
         held: list[Parcel] = []
         size = 0
         whole = None
@@ -162,42 +174,21 @@ class _Receiver:
             place = np.zeros(len(sources), tile.column.dtype)
             place[kept] = np.arange(len(kept))
             tile = replace(tile, column=place[tile.column])
-        if len(kept):
-            sums.moments.update(summed_moments(tile, len(kept), sample, self.requests[sample], self.threads))
-            if self.predicted:
-                self._predict(whole, sources, sample, kept, sums.moments)
+        if not len(kept):
+            return kept, sums
+        wanted = self.requests[sample]
+        sums.moments.update(summed_moments(tile, len(kept), sample, _as_they_are(wanted), self.threads))
+        if left_out := _left_out(wanted):
+            scored = sources.take(kept)
+            fans = Fans(tile.indptr, tile.column, len(kept))
+            runs = list(self.design.batches(scored, _RUN_EDGES * len(kept) // len(tile.column) + 1))
+            strata = self.design.dependent(scored)
+            for each in left_out:
+                totals = self.pooled.totals(tile.values, sample, each.columns)
+                sums.moments.update(
+                    LeftOut(tile, each, totals).sums(fans, runs, len(kept), strata, self.threads)
+                )
         return kept, sums
-
-    def _predict(
-        self,
-        whole: Tile,
-        sources: pa.Table,
-        sample: Sample,
-        kept: Array,
-        sums: dict[tuple[Hashable, Moment], Array],
-    ) -> None:
-        """Only first-order terms have a prediction, as the others hold further treatments."""
-        tile = whole.of(Sample(sample.segment).rows(whole.values))
-        dependent = self.design.dependent(sources)
-        inside = tile.values.observed[:, list(sample.required)].all(axis=1)
-        moments = self.requests[sample][None].moments
-        first = [moment for moment in moments if moment.by is None]
-        places = {place: column for place, column in enumerate(sample.columns) if column in self.predicted}
-
-        def fill(grouping: int) -> None:
-            cells = LeftOut(tile, grouping, len(sources), sample.segment is not None, dependent)
-            for place, column in places.items():
-                if self.predicted[column][0] == grouping:
-                    scale = tile.values.columns[:, column] * inside
-                    found = cells.predictions(
-                        self.predicted[column][1], scale, [each.subset for each in first]
-                    )
-                    for moment, values in zip(first, found, strict=True):
-                        sums[None, moment][:, place] = values[kept]
-
-        for moment in moments:
-            sums[None, moment][:, list(places)] = 0
-        list(in_order(fill, {self.predicted[column][0] for column in places.values()}, self.threads))
 
     def _fold(self, held: list[Parcel], sources: int, folded: dict[Sample, _Sums]) -> None:
         whole = _emptied(held)
@@ -205,7 +196,7 @@ class _Receiver:
             tile = whole.of(sample.rows(whole.values))
             degree, totals = folded.setdefault(sample, _Sums(np.zeros(sources, dtype=np.int64), {}))
             degree += tile.out_degree(sources)
-            for key, sums in summed_moments(tile, sources, sample, wanted):
+            for key, sums in summed_moments(tile, sources, sample, _as_they_are(wanted)):
                 if totals.setdefault(key, sums) is not sums:
                     totals[key] += sums
 

@@ -27,18 +27,17 @@ class Load(NamedTuple):
         width = columns + 4 * len(options.outcome) * arms + 3 * (1 + arms)
         if options.cascade:  # its rounds, and the bases of one outcome
             width += 30
-        if options.reduces:  # its derived columns, and the pools behind each prediction
-            width += (
-                20
-                + 4 * min(len(options.covariates), 8)
-                + 3 * len(options.outcome) * (2 + len(options.absorb))
-            )
+        predicts = options.adjust or options.cascade
+        if predicts:  # the further covariates, and each grouping's totals of the covariates and outcomes
+            further = 8 + 4 * min(len(options.covariates) + len(options.outcome), 8)
+            groupings = (2 + len(options.absorb)) * (2 if options.by else 1) if options.reduces else 0
+            width += further + groupings * (3 + further + len(options.covariates) + 2 * len(options.outcome))
         moments = max(1.0, (1 + order * self.design.contrasts) / 3)
         # The scatter sums each sample apart. With many, it keeps a row for each edge instead.
         many = options.by or options.missing_outcome == "exclude"
-        cells = width * max(self.rows * moments, self.edges / 2 if many else self.edges / 6 * options.reduces)
+        cells = width * max(self.rows * moments, self.edges / 2 if many else self.edges / 6 * predicts)
         is_light = self.is_plain and width <= _LIGHT_WIDTH and not many
-        if options.reduces and _HELD * width * self.rows > engine.budget.cells:
+        if predicts and _HELD * width * self.rows > engine.budget.cells:
             # A prediction holds all whom a block's sources reach. Where not everybody fits, each edge counts.
             cells = max(cells, _HELD * width * self.edges)
             is_light = False

@@ -1,6 +1,7 @@
-"""What the graph says of each unit: means over its neighbours, its place, and its communities.
+"""What the graph says of each unit: means over its neighbours, and its communities.
 
-All of it comes from the edges, the ids and columns that were fixed before treatment.
+All of it comes from the edges and columns that were fixed before treatment. Ties between labels are broken
+by a hash of the graph around each unit, so that renaming the users changes nothing.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from snipe_spark.core.arrays import Array, in_order
+from snipe_spark.core.arrays import Array
 from snipe_spark.engines.partitioning import spread
 from snipe_spark.network.blocks import Block, Network
 from snipe_spark.network.operator import Links
@@ -21,8 +22,12 @@ from snipe_spark.network.rounds import State, after_rounds
 from snipe_spark.stats.rerandomisation import random_words
 
 log = logging.getLogger(__name__)
-COORDINATES = 8
-_ROUNDS = 3
+SURROUNDINGS = "surroundings"  # among what a block has derived
+_AVERAGING_ROUNDS = 2
+_LABELLING_ROUNDS = 3  # the last two give the fine and the coarse label
+_REGULAR = 0.7  # where this share of units has one degree, the graph cannot tell them apart, and ids must
+_SIGNS = 8  # random ones for each unit, which stand for its label where no label can pass through a source
+_NO_SIGN = 1e-6  # a mean of signs that is exactly 0 may round either way
 _HALF = 1 << 24  # a label travels as two whole numbers that single precision holds exactly
 
 
@@ -31,77 +36,87 @@ class Surroundings(NamedTuple):
 
     once: Array  # the neighbours' mean of the given columns
     twice: Array
-    coordinates: Array  # random signs, averaged over neighbours: close units get close values
-    communities: Array  # a fine and a coarse label
+    communities: Array  # a fine and a coarse label, if they were asked for
 
     @staticmethod
-    def of(block: Block) -> Surroundings:
-        """The state of the rounds is: label, coordinates, the fine label, and the means so far."""
-        coarse, coordinates, fine, means = np.split(
-            block.derived["surroundings"], [2, 2 + COORDINATES, 4 + COORDINATES], 1
-        )
-        once, twice = np.split(means, 2, 1)
-        return Surroundings(once, twice, coordinates, np.column_stack([_label(fine), _label(coarse)]))
+    def of(block: Block, columns: int) -> Surroundings:
+        once, twice, labels = np.split(block.derived[SURROUNDINGS], [columns, 2 * columns], 1)
+        return Surroundings(once, twice, _label(labels.reshape(len(labels), -1, 2)))
 
 
-def with_surroundings(network: Network, columns: Callable[[Block], Array]) -> Network:
-    """Each round averages over neighbours, and gives each unit the label that is commonest among them."""
-    log.info("Finding communities")
-    own = network.has_own
-    rounds = [partial(_round, own, step, network.engine.threads) for step in range(_ROUNDS)]
-    return after_rounds(network, "surroundings", partial(_start, own, columns), rounds)
+def with_surroundings(network: Network, columns: Callable[[Block], Array], *, labelled: bool) -> Network:
+    """Rounds of averaging over neighbours, and then of taking the label that is commonest among them."""
+    log.info("Finding communities" if labelled else "Averaging over neighbours")
+    connected = [units for degree, units in network.units_by_neighbours.items() if degree > 1]
+    walk = _Walk(network.has_own, max(connected, default=0) > _REGULAR * sum(connected))
+    rounds = [partial(walk.averaged, step) for step in range(_AVERAGING_ROUNDS)]
+    if labelled:
+        rounds += [partial(walk.labelled, step) for step in range(_LABELLING_ROUNDS)]
+    return after_rounds(network, SURROUNDINGS, partial(walk.start, columns), rounds)
 
 
-def _start(own: bool, columns: Callable[[Block], Array], block: Block) -> Array:
-    words = random_words(spread(block.units["id"]), 0, 3)
-    signs = np.unpackbits(words[:, :1].astype(np.uint8), axis=1) * 2.0 - 1
-    state = np.column_stack([words[:, 1:] % np.uint64(_HALF), signs, columns(block)])
-    return _passed(own, state.astype(np.float32))
+class _Walk(NamedTuple):
+    own: bool  # each unit is a source
+    by_id: bool
+
+    def start(self, columns: Callable[[Block], Array], block: Block) -> Array:
+        seeds = spread(block.units["id"]) if self.by_id else block.degree
+        return self._passed(_hashed(seeds, _HALF), columns(block))
+
+    def _passed(self, *values: Array) -> Array:
+        """A source that is not a unit takes the sum over those that it reaches, and so must count them."""
+        count = np.ones((len(values[0]), 0 if self.own else 1))
+        return np.column_stack([count, *values]).astype(np.float32)
+
+    def _of_sources(self, values: Array) -> Array:
+        return values.astype(float) if self.own else values[:, 1:] / np.maximum(values[:, :1], 1)
+
+    def _means(self, links: Links, given: Array, sums: Array) -> Array:
+        others = sums - given[links.own] if self.own else sums
+        return np.asarray(others / np.maximum(np.diff(links.indptr) - self.own, 1)[:, None])
+
+    def averaged(self, step: int, links: Links, values: Array, kept: Array) -> State:
+        """The first value is a unit's hash, which takes in its neighbours' as whole numbers."""
+        given = self._of_sources(values)
+        given[:, 0] = values[:, 0 if self.own else 1]
+        sums = links.matrix @ given
+        means = self._means(links, given, sums)[:, 1:].astype(np.float32)
+        if step < _AVERAGING_ROUNDS - 1:
+            passed = self._passed(_hashed(sums[:, 0], _HALF), means)
+        else:
+            passed = self._passed(self._first_marks(sums[:, 0], np.diff(links.indptr)))
+        return State(passed, np.hstack([kept, means]))
+
+    def _first_marks(self, seeds: Array, degree: Array) -> Array:
+        if not self.own:
+            return np.unpackbits(_hashed(seeds, 1 << _SIGNS).astype(np.uint8)[:, None], axis=1) * 2.0 - 1
+        # The highest label spreads first. A hub's is low, or all that it reaches would be one community.
+        waiting = -np.log((_hashed(seeds, _HALF**2) + 1) / _HALF**2) * np.sqrt(degree)
+        return _halves(((_HALF**2 - 1) / (1 + waiting)).astype(np.int64))
+
+    def labelled(self, step: int, links: Links, values: Array, kept: Array) -> State:
+        if not self.own:
+            given = self._of_sources(values)
+            marks = self._means(links, given, links.matrix @ given)
+            signs = marks[:, : _SIGNS // max(step, 1)] > _NO_SIGN
+            labels = _halves(signs @ (1 << np.arange(signs.shape[1])))
+        elif step:  # hashed again, or ties would go to the same labels in every round until one had taken all
+            marks = labels = _halves(_commonest(links, _hashed(_label(values), _HALF**2)))
+        else:
+            marks = labels = _halves(np.maximum.reduceat(_label(values)[links.column], links.indptr[:-1]))
+        return State(self._passed(marks), np.hstack([kept, labels]).astype(np.float32) if step else kept)
 
 
-def _passed(own: bool, state: Array) -> Array:
-    """A source that is not a unit takes the mean over those that it reaches, and so must count them."""
-    return state if own else np.column_stack([np.ones((len(state), 2)), state[:, 2:]])
+def _hashed(seeds: Array, below: int) -> Array:
+    return (random_words(seeds.astype(np.int64), 0, 1)[:, 0] % np.uint64(below)).astype(np.int64)
 
 
-def _round(own: bool, step: int, threads: int, links: Links, values: Array, kept: Array) -> State:
-    state = _averaged(own, step, threads, links, values)
-    labels, coordinates, means = np.split(state, [2, 2 + COORDINATES], 1)
-    if step == 0:
-        return State(_passed(own, state), np.hstack([labels, means]))
-    if step < _ROUNDS - 1:
-        return State(_passed(own, np.hstack([labels, coordinates])), np.hstack([kept, means]))
-    if not own:  # no label can pass through a source, so units are grouped by the signs of their coordinates
-        signs = (coordinates > 0) @ (1 << np.arange(COORDINATES))
-        labels[:, 1] = signs % 16
-        kept = np.column_stack([kept[:, 0], signs.astype(np.float32), kept[:, 2:]])
-    return State(state[:, :0], np.hstack([labels, coordinates, kept]))
-
-
-def _averaged(own: bool, step: int, threads: int, links: Links, values: Array) -> Array:
-    def means() -> Array:
-        each = values[:, 2:].astype(float) if own else values[:, 2:] / np.maximum(values[:, :1], 1)
-        sums = links.matrix @ each
-        degree = np.diff(links.indptr)[:, None]
-        if own:
-            sums[:, COORDINATES:] -= each[links.own, COORDINATES:]
-        near, given = np.split(sums, [COORDINATES], 1)
-        return np.column_stack([near / np.maximum(degree, 1), given / np.maximum(degree - own, 1)])
-
-    def labels() -> Array:
-        if not own:
-            return np.zeros((len(links.indptr) - 1, 2))
-        given = _label(values[:, :2])
-        found = (
-            _commonest(links, given) if step else np.maximum.reduceat(given[links.column], links.indptr[:-1])
-        )
-        return np.column_stack(np.divmod(found, _HALF))
-
-    return np.column_stack(list(in_order(lambda work: work(), [labels, means], threads))).astype(np.float32)
+def _halves(labels: Array) -> Array:
+    return np.column_stack(np.divmod(labels, _HALF))
 
 
 def _label(halves: Array) -> Array:
-    return np.asarray(halves[:, 0].astype(np.int64) * _HALF + halves[:, 1].astype(np.int64))
+    return np.asarray(halves[..., 0].astype(np.int64) * _HALF + halves[..., 1].astype(np.int64))
 
 
 def _commonest(links: Links, labels: Array) -> Array:

@@ -117,10 +117,9 @@ class Tile:
 
     def dealt(self, count: int) -> Iterator[tuple[int, Parcel]]:
         """From a whole block, whose `column` has the sources' codes: the part for each of so many blocks."""
-        columns, observed, segment, pools = self.values
+        columns, observed, segment, groups, totals = self.values
         taken = min(len(columns), len(self.column) // count)
         compact_columns = Compact.of(columns, taken)
-        compact_pools = Compact.of(pools.view(float).reshape(len(pools), pools[:1].nbytes // 8), taken)
         column, home = np.divmod(self.column, count)
         row = np.repeat(np.arange(len(self.degree), dtype=np.int32), self.degree)
         for target, edges in positions_by_block(home, count):
@@ -129,8 +128,8 @@ class Tile:
             rows = reached[starts]
             parcel = Parcel(
                 columns=compact_columns.take(rows),
-                pools=compact_pools.take(rows),
-                pool_type=pools.dtype,
+                groups=groups.take(rows, axis=0),
+                totals=totals.take(rows, axis=0),
                 observed=observed.take(rows, axis=0),
                 segment=segment[rows],
                 per_unit=self.per_unit.of(rows),
@@ -146,8 +145,8 @@ class Parcel(NamedTuple):
     """A tile on its way."""
 
     columns: Compact
-    pools: Compact
-    pool_type: np.dtype[Any]
+    groups: Array
+    totals: Array
     observed: Array
     segment: Array
     per_unit: Counts | Formed
@@ -159,18 +158,18 @@ class Parcel(NamedTuple):
     @property
     def nbytes(self) -> int:
         """Roughly, as a tile."""
-        return self.columns.nbytes + self.pools.nbytes + 16 * len(self.degree) + 5 * len(self.column)
+        return self.columns.nbytes + self.totals.nbytes + 16 * len(self.degree) + 5 * len(self.column)
 
     @staticmethod
     def opened(parcels: Sequence[Parcel]) -> Tile:
         """As one tile."""
         first = parcels[0]
-        pools = Compact.joined([each.pools for each in parcels])
         values = UnitValues(
             columns=Compact.joined([each.columns for each in parcels]),
             observed=np.concatenate([each.observed for each in parcels]),
             segment=np.concatenate([each.segment for each in parcels]),
-            pools=pools.view(first.pool_type).ravel() if first.pool_type.names else pools,
+            groups=np.concatenate([each.groups for each in parcels]),
+            totals=np.concatenate([each.totals for each in parcels]),
         )
         per_unit: list[Any] = [each.per_unit for each in parcels]
         is_own = [np.unpackbits(each.own_bits, count=len(each.column)) for each in parcels]

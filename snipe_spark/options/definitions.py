@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from snipe_spark.core import limits
 from snipe_spark.core.errors import InputError
 from snipe_spark.options.conditions import Condition, consistent
-from snipe_spark.options.metrics import EventMetric
+from snipe_spark.options.metrics import EventMetric, past_of
 from snipe_spark.options.specs import (
     Spec,
     Topic,
@@ -215,7 +215,7 @@ class Options:
     beta: int = _option(1, int, QUESTION, "most neighbours whose treatments act jointly")
     curved: bool = _option(False, bool, QUESTION, "lead with a total that allows for curved spillovers")
     reduce_variance: bool = _option(
-        False, bool, QUESTION, "lead with a total that removes the noise that neighbours share"
+        True, bool, QUESTION, "remove the noise that communities share, which takes time (default: on)"
     )
     cascade: bool = _option(
         False, bool, QUESTION, "lead with a total in which outcomes move neighbours' outcomes"
@@ -224,7 +224,7 @@ class Options:
         (),
         str,
         QUESTION,
-        "column of groups, such as cities, whose mean is removed under --reduce-variance, which it implies",
+        "column of groups, such as cities, whose shared noise is removed too",
         "absorb",
     )
     covariates: tuple[str, ...] = _option(
@@ -284,7 +284,7 @@ class Options:
 
     @property
     def reduces(self) -> bool:
-        return self.reduce_variance or bool(self.absorb)
+        return self.adjust and not self.curved and (self.reduce_variance or bool(self.absorb))
 
     @property
     def level(self) -> float:
@@ -335,6 +335,7 @@ class Options:
             return list(filter(None, [self.src, self.dst, self.weight, self.edge_time]))
         design = [self.p, self.cluster, self.strata, self.enrolled, self.stage]
         question = [self.by, self.launch_by, self.denominator, *self.outcome, *self.covariates, *self.absorb]
+        question += map(past_of, filter(None, [*self.outcome, self.denominator]))
         logged = self.exposure_columns() if label == "exposures" else [self.id, self.treatment]
         return [name for name in (*logged, *question, *design) if isinstance(name, str)]
 
@@ -453,8 +454,9 @@ class Options:
             ),
             "covariates": (
                 "--no-adjust leaves it to the checks",
-                not (self.adjust or self.reduces or self.cascade),
+                not (self.adjust or self.cascade),
             ),
+            "absorb": ("--no-adjust leaves it to the checks", not self.adjust),
             "missing_covariate": ("no --covariate is given", not (self.covariates or self.absorb)),
         }
         return [

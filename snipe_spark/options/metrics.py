@@ -44,4 +44,9 @@ class EventMetric(NamedTuple):
     @property
     def before(self) -> str:
         """The column that holds it over the span before the test."""
-        return f"{self.name}_before"
+        return past_of(self.name)
+
+
+def past_of(name: str) -> str:
+    """The column that holds an outcome from before the test."""
+    return f"{name}_before"

@@ -122,7 +122,6 @@ class Plan:
             "detectable effect",
             f"power at {number(designs[0].effect)}",
             "units needed",
-            "with --reduce-variance",
         ]
         return headings, [
             [
@@ -134,7 +133,6 @@ class Plan:
                 number(d.detectable_effect),
                 NOTHING if d.power is None else f"{d.power:.0%}",
                 number(d.units_needed),
-                number(d.reduced_units_needed),
             ]
             for d in designs
         ]

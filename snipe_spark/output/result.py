@@ -76,7 +76,7 @@ class Result:
         """Every row, with each of its variances in a column `variance_<name>`.
 
         >>> experiment.tte().to_pandas()["estimator"].tolist()
-        ['snipe-adjusted', 'snipe', 'difference-in-means']
+        ['snipe-reduced', 'snipe-adjusted', 'snipe', 'difference-in-means', 'same-lift']
         """
         import pandas as pd
 

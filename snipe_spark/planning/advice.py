@@ -19,9 +19,13 @@ def units_needed(designs: list[PlannedDesign], best: PlannedDesign | None, setti
         "these"
     )
     reduced = min((d.reduced_units_needed for d in lowest if d.reduced_units_needed), default=None)
-    if reduced and reduced < _WORTH_THE_TROUBLE**2 * (least.units_needed or 0):
-        return f"{said}, or {number(reduced)} unit by unit with --reduce-variance."
-    return f"{said}{', with --reduce-variance' * bool(settings['reduce_variance'] or settings['absorb'])}."
+    if (
+        reduced
+        and not settings["reduce_variance"]
+        and reduced < _WORTH_THE_TROUBLE**2 * (least.units_needed or 0)
+    ):
+        return f"{said}, or {number(reduced)} with --reduce-variance."
+    return f"{said}."
 
 
 def recommend(

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from snipe_spark.analysis.study import Study, read_columns
+from snipe_spark.analysis.targets import Less
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.privacy import withheld
 from snipe_spark.formats.opening import Inputs
@@ -24,8 +25,6 @@ from snipe_spark.planning.noise import (
     Noise,
     independent_noise,
     measured_noise,
-    noise_with_dropped_ties,
-    reduced_noise,
 )
 from snipe_spark.planning.rehearsal import rehearsed
 from snipe_spark.planning.unassigned import chosen
@@ -35,8 +34,6 @@ from snipe_spark.stats.ramps import DEFAULT_ORDER, best_ramp, ramp_precision
 log = logging.getLogger(__name__)
 
 _SHARES = (0.05, 0.1, 0.2, 0.3, 0.5)
-
-_Lifted = Callable[[float], Noise] | None
 
 
 @dataclass(frozen=True)
@@ -102,10 +99,10 @@ def plan(
         raise InputError("power must be from 0.5 to below 1, and effect must not be 0.")
     if (base.covariates or wanted.relative) and not outcomes:
         raise InputError("Covariates, and an effect in %, need a pre-period outcome: name it with --outcome.")
-    if base.reduces and (not outcomes or ramp is not None):
+    if base.absorb and (not outcomes or ramp is not None):
         raise InputError(
-            "--reduce-variance is planned from the noise that neighbours share in a pre-period outcome, "
-            "so it needs --outcome. It does not go with --ramp."
+            "--absorb is planned from the noise that groups share in a pre-period outcome, so it needs "
+            "--outcome. It does not go with --ramp."
         )
     if ramp is None and max_share is not None:
         raise InputError(
@@ -224,21 +221,20 @@ def _on_the_graph(
     designs: dict[str | None, list[PlannedDesign]] = {name: [] for name in names}
     deviations = {}
     effects: dict[str | None, float] = {}
-    for place, candidate in enumerate(candidates(inputs, settings["max_cluster_size"], warnings)):
+    for candidate in candidates(inputs, settings["max_cluster_size"], warnings):
         log.info("Measuring the noise of %s assignment", candidate.name)
         possible = [split for split in splits if split.beta == 1 or candidate.any_order]
         order = max((1 if split.ramp else split.beta for split in possible), default=1)
         for name, own in designs.items():
-            reduces = not settings["ramp"] and (base.reduces or not place)
-            noise, reduced, lifted = _noises(candidate, base, name, order, reduces)
+            noise, reduced = _noises(candidate, base, name, order)
             deviations[name] = noise.deviation
             effect = effects.setdefault(name, wanted.sought(noise.mean, noise.deviation))
             for split in possible:
-                design = _design(candidate, noise, lifted, split, effect, settings["power"], base)
+                design = _design(candidate, noise, split, effect, settings["power"], base)
                 if reduced:
-                    sharp = _design(candidate, reduced, lifted, split, effect, settings["power"], base)
+                    sharp = _design(candidate, reduced, split, effect, settings["power"], base)
                     design = replace(
-                        sharp if base.reduces else design,
+                        design,
                         reduced_std_error=sharp.std_error,
                         reduced_units_needed=sharp.units_needed,
                     )
@@ -247,6 +243,11 @@ def _on_the_graph(
         warnings.append(
             "With no pre-period outcome, effects are in standard deviations of an outcome that "
             "neighbours do not share. Real ones often do, which widens the errors."
+        )
+    if outcomes and base.enrolled and base.reduces:
+        warnings.append(
+            "These errors count on the outcomes of those who are not enrolled. Give their rows to the "
+            "analysis too, with a blank treatment."
         )
     advice = []
     for name, own in designs.items():
@@ -266,17 +267,15 @@ def _on_the_graph(
 
 
 def _noises(
-    candidate: Candidate, base: Options, outcome: str | None, order: int, reduces: bool
-) -> tuple[Noise, Noise | None, _Lifted]:
-    """Under the default estimator, under the reduced one, and with the effect of any dropped ties."""
+    candidate: Candidate, base: Options, outcome: str | None, order: int
+) -> tuple[Noise, Noise | None]:
+    """Under the estimator that will lead, and under the one with the groups."""
     if outcome is None:
-        return independent_noise(candidate.network, order, candidate.enrolled), None, None
-    options = replace(base, outcome=(outcome,))
+        return independent_noise(candidate.network, order, candidate.enrolled), None
+    options = replace(base, outcome=(outcome,), reduce_variance=True)
     study = Study(candidate.network, read_columns(candidate.network, options), options)
-    noise = measured_noise(study.network, study.columns, order, candidate.enrolled)
-    reduced = reduced_noise(study, order, candidate.enrolled) if reduces else None
-    lifted = noise_with_dropped_ties(study, order, candidate.enrolled) if candidate.dropped else None
-    return noise, reduced, lifted
+    found = measured_noise(study, order, candidate.enrolled)
+    return found[Less.GROUPS if base.reduces else Less.REGRESSION], found[Less.GROUPS]
 
 
 def _listed(name: str, value: object) -> list[object]:
@@ -309,7 +308,6 @@ def _ramps(
 def _design(
     candidate: Candidate,
     noise: Noise,
-    lifted: _Lifted,
     split: _Split,
     effect: float,
     power: float,
@@ -320,9 +318,7 @@ def _design(
     network = candidate.network
     dropped = candidate.dropped
     kept = max(1 - dropped, 1e-9)
-    added = 0.0
-    if lifted:
-        added = max(_errors(lifted(split.p * effect), split)[0] ** 2 - _errors(lifted(0), split)[0] ** 2, 0)
+    added = max(_errors(noise, split, split.p * effect)[0] ** 2 - error**2, 0)
     spread = math.sqrt(error**2 + added), math.sqrt(reported**2 + added)
     detectable = detectable_effect(*spread, confidence, power) / kept
     return PlannedDesign(
@@ -343,14 +339,12 @@ def _design(
     )
 
 
-def _errors(noise: Noise, split: _Split) -> tuple[float, float]:
+def _errors(noise: Noise, split: _Split, dropped_effect: float = 0.0) -> tuple[float, float]:
     """The estimate's standard deviation, and the error that would be reported."""
+    squares = noise.squares(dropped_effect)
     if split.ramp:  # each stage is of the first order, so a ramp only scales the variance at p = 0.5
-        scale = ramp_precision(split.ramp, split.beta) / 4
-        variances = [scale * each for each in design_variances(noise.order_grams[:1], noise.covariates, 0.5)]
+        variances = design_variances(squares[:1] * ramp_precision(split.ramp, split.beta) / 4, 0.5)
     else:
-        variances = list(
-            design_variances(noise.order_grams[: split.beta], noise.covariates, split.p, split.control)
-        )
+        variances = design_variances(squares[: split.beta], split.p, split.control)
     error, reported = (math.sqrt(variance) / noise.units for variance in variances)
     return error, reported

@@ -30,8 +30,6 @@ from snipe_spark.stats.rerandomisation import random_words
 Sought = Callable[[str, float], float]  # the effect, from a metric and its mean
 _MOST_DAYS = 3650
 _MOST_LIFT = 0.5
-# Of an effect, by the adjustment on a graph: `benchmarks.absorbed` finds 0.90 to 0.99 of small lifts.
-_KEPT = {"graph": 0.93, "same-lift": 0.97}
 _VARIANT = "mock variant"
 
 
@@ -55,9 +53,8 @@ def rehearsed(
         effect = sought(metric, mean)
         # A lift raises the noise with the outcome, and so do more events.
         lift = min(abs(effect / mean), _MOST_LIFT) if (as_lift or options.metrics) and mean else 0
-        kept = _KEPT.get(assume, 1.0)
         error, reported = (each * (1 + p * lift) for each in _spread(row))
-        detectable = detectable_effect(error, reported, options.confidence, power, row.df) / kept
+        detectable = detectable_effect(error, reported, options.confidence, power, row.df)
         times = (detectable / effect) ** 2
         shorter = half.get((metric, assume))
         growth = (
@@ -70,7 +67,7 @@ def rehearsed(
                 effect=effect,
                 std_error=reported,
                 detectable_effect=detectable,
-                power=power_at(effect * kept, error, reported, options.confidence, row.df),
+                power=power_at(effect, error, reported, options.confidence, row.df),
                 units=row.units or 0,
                 units_needed=math.ceil((row.units or 0) * times),
                 days_needed=_days(days, growth, times) if days and growth else None,

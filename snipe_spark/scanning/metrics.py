@@ -93,13 +93,14 @@ def _on_the_graph(loaded: Loaded, people: Population, engine: Engine) -> _Values
     assert loaded.edges
     options = loaded.options
     network = build_network(engine, loaded.edges, people, options)
-    values, study = source_table(Study(network, read_columns(network, options), options), sharp=False)
+    study = Study(network, read_columns(network, options), options)
+    values = source_table(study, sharp=False)
     findings = [each.message for each in people.findings if each.status == "warn"]
     for warning in [*network.notes, *findings, *study.columns.measures.notes]:
         log.warning(revealed(warning))
     outcomes = study.columns.measures.outcomes
     return _Values(
-        values.map(lambda each: (each.sources["id"], each.network)),
+        values.map(lambda each: (each.sources["id"], each.network)).pin(),
         np.array([y.centre for y in outcomes]),
         np.array([network.facts.units - y.missing for y in outcomes]),
     )

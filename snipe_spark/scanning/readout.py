@@ -56,8 +56,8 @@ class Readout:
         return self.users / self.users.sum() if self.split.shares is None else self.split.shares
 
     def scores(self, value: str, arm: int) -> ScoreSummary:
-        """Only the plain total, under a known p, is not centred."""
-        centred = value != "total" or self.split.shares is None
+        """Under a known p the totals are not centred, as other sources' credits hold this one's effect."""
+        centred = value not in ("total", "network", "spillover") or self.split.shares is None
         return self.sums.of_value(value, self.split.variants).scores(self.shares, arm, centred)
 
     def _rows(self, value: str, arm: int, estimand: str, estimator: str) -> list[Row]:

@@ -58,7 +58,8 @@ def from_one_table(listing: Listing) -> Scanned:
         engine, table.rows, people, listing.variants, listing.arms, listing.rows
     )
     network = build_network(engine, loaded.edges, people, options)
-    values, study = source_table(Study(network, read_columns(network, options), options), sharp=True)
+    study = Study(network, read_columns(network, options), options)
+    values = source_table(study, sharp=True)
     log.info("Summing over each variant")
     units = network.facts.units
     crossed = options.checks and len(listing.splits) > 1 and len(listing.variants) <= _CROSSED_VARIANTS
@@ -69,7 +70,13 @@ def from_one_table(listing: Listing) -> Scanned:
     caps = list(cap_remarks(options, measures)) if options.cap or options.cap_tails else []
     found = Scanned(
         warnings=[*network.notes, *measures.notes, *(each for each in caps if isinstance(each, str))],
-        notes=[*network.remarks, _NOTE, DIRECT_EFFECTS, *(x.message for x in caps if not isinstance(x, str))],
+        notes=[
+            *network.remarks,
+            *measures.remarks,
+            _NOTE,
+            DIRECT_EFFECTS,
+            *(x.message for x in caps if not isinstance(x, str)),
+        ],
         data={"units": units, "sources": people.facts.sources, "edges": network.facts.edges},
     )
     found.notes += [*_left_out(flaws, options), *options.unused(False)]

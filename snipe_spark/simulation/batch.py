@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array
 
-from snipe_spark.analysis.columns import graph_covariates
-from snipe_spark.core.arrays import Array, Value
+from snipe_spark.analysis.columns import UNITS_A_COLUMN, graph_covariates, surrounding_covariates
+from snipe_spark.analysis.predictors import importance
+from snipe_spark.core.arrays import Array
+from snipe_spark.network.fans import Fans
 from snipe_spark.simulation.outcomes import each_times
-from snipe_spark.stats.adjustment import residual_coefficients
 from snipe_spark.stats.baselines import (
     arm_sums,
     difference_in_means,
@@ -20,7 +23,9 @@ from snipe_spark.stats.baselines import (
 from snipe_spark.stats.draws import Draws
 from snipe_spark.stats.estimands import total_effect
 from snipe_spark.stats.neighbourhoods import Counted
-from snipe_spark.stats.weights import Moment, scores
+from snipe_spark.stats.prediction import Regression
+
+_AT_ONCE = 10  # assignments. Each one's weights meet all their outcomes, so more would waste work
 
 
 class PreparedGraph:
@@ -30,8 +35,17 @@ class PreparedGraph:
         self.graph = graph
         self.transposed = csr_array(graph.T)
         self.degree = np.diff(graph.indptr).astype(float)
-        self.covariates = np.array(graph_covariates(self.degree, self.degree.mean()))
-        self.control_reach = each_times(self.transposed, self.covariates)
+        self.fans = list(Fans(graph.indptr, graph.indices, graph.shape[1]).of(slice(None)))
+        given = graph_covariates(self.degree, self.degree.mean())
+        once = self._neighbours_mean(given[-1][:, None])
+        further = surrounding_covariates(given[-1], [], once, self._neighbours_mean(once))
+        self.covariates = np.column_stack(
+            [given[0], given[-1], *further[: len(self.degree) // UNITS_A_COLUMN]]
+        )
+        self.importance = importance(self.degree.mean(), np.column_stack(given))
+
+    def _neighbours_mean(self, values: Array) -> Array:
+        return np.asarray((self.graph @ values - values) / np.maximum(self.degree - 1, 1)[:, None])
 
 
 class Assignments:
@@ -53,26 +67,33 @@ class Assignments:
         return total_effect(beta).values(self.hoods)
 
     def snipe(self, outcomes: Array, beta: int) -> dict[str, Array]:
+        plain = (outcomes @ self.weights(beta)[..., None])[..., 0]
+        multipliers = total_effect(beta).shared.multipliers(sources := Draws([self.z], [self.p]))
+        terms = [
+            (sources.xi(0) * multiplier, np.broadcast_to(by.values(self.hoods) if by else 1.0, self.z.shape))
+            for (_, (_, by)), multiplier in multipliers.items()
+        ]
+        runs = (slice(start, start + _AT_ONCE) for start in range(0, len(outcomes), _AT_ONCE))
+        adjusted = [self._left_out(outcomes[run], [(a[run], b[run]) for a, b in terms]) for run in runs]
+        return {"snipe-adjusted": np.vstack(adjusted) / self.z.shape[1], "snipe": plain / self.z.shape[1]}
+
+    def _left_out(self, outcomes: Array, terms: Sequence[tuple[Array, Array]]) -> Array:
+        """An edge's weight is a sum of `terms`: a value of its source × one of its unit."""
         prepared = self.prepared
-        weights = self.weights(beta)[..., None]
-        covariates = len(prepared.covariates)
-        sources = Draws([self.z[:, None]], [self.p])
-
-        def sums(moment: Moment) -> Array:
-            """Assignments × columns × sources."""
-            if moment.by is None:
-                by: Value = 1.0
-                known = np.broadcast_to(prepared.control_reach, (len(outcomes), *prepared.covariates.shape))
-            else:
-                by = np.asarray(moment.by.values(self.hoods))[:, None]
-                known = each_times(prepared.transposed, by * prepared.covariates)
-            return np.hstack([known, each_times(prepared.transposed, by * outcomes)])
-
-        scored = scores(sources, total_effect(beta).slopes(sources, sums))
-        each = np.eye(scored.shape[1])[:, covariates:]
-        residuals = residual_coefficients(_gram(scored, scored), each, range(covariates))
-        means = np.hstack([prepared.covariates @ weights, outcomes @ weights]) / weights.shape[1]
-        return {"snipe-adjusted": (means * residuals).sum(axis=1), "snipe": means[:, covariates:, 0]}
+        units = np.hstack([prepared.covariates, outcomes.reshape(-1, outcomes.shape[2]).T])
+        gram = (units.T * prepared.importance) @ units
+        regression = Regression.of(
+            gram, np.zeros(outcomes[..., 0].size), np.ones(prepared.covariates.shape[1])
+        )
+        leverages = regression.leverages(units, prepared.importance)
+        totals = np.zeros(outcomes.shape[:2])
+        for sources, reach, _, reached in prepared.fans:
+            rows = units[reach] * reached[..., None]
+            weights = np.asarray(sum(a[:, sources, None] * b[:, reach] for a, b in terms)).swapaxes(0, 1)
+            leverage = (leverages[reach] * reached).sum(axis=1)
+            credits, _ = regression.left_out(weights @ rows, rows, prepared.importance[reach], leverage)
+            totals += np.einsum("aao->ao", credits.sum(axis=0).reshape(len(totals), *totals.shape))
+        return totals
 
     def baselines(self, outcomes: Array, beta: int) -> dict[str, Array]:
         z = self.z

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from snipe_spark.core.arrays import Array
 
-MAX_LEVERAGE = 0.99
 _COLLINEAR = 1e-11  # eigenvalues of the scaled Gram matrix below this are rounding
 _EMPTY = 1e-24  # so is a column this much smaller, in squares, than the largest
 
@@ -38,37 +37,15 @@ def regress(gram: Array, cross: Array, *, mixed_units: bool = False) -> Array:
     return np.asarray(white @ (np.swapaxes(white, -1, -2) @ cross))
 
 
-def leverage_correction(scores: Array, white: Array) -> Array:
-    """1/(1 − h) from columns × sources: a fitted source's residual is smaller than its error."""
-    whitened = scores.T @ white
-    return np.asarray(1 / (1 - np.minimum(np.einsum("ij,ij->i", whitened, whitened), MAX_LEVERAGE)))
-
-
 def residual_coefficients(
     gram: Array, targets: Array, covariates: Sequence[int], *, mixed_units: bool = False
 ) -> Array:
-    """The adjustment: each of `targets` (columns × combinations) less its fit on the `covariates`.
+    """Each of `targets` (columns × combinations) less its fit on the `covariates`.
 
-    `gram` is that of the columns' scores. Its leading axes are a batch.
+    The leading axes of `gram` are a batch.
     """
     residual = np.array(np.broadcast_to(targets, (*gram.shape[:-1], targets.shape[-1])), dtype=float)
     if x := list(covariates):
         rows = gram[..., x, :]
         residual[..., x, :] -= regress(rows[..., x], rows @ targets, mixed_units=mixed_units)
     return residual
-
-
-def without_contrary(
-    gram: Array, outcome: int, covariates: Sequence[int], predictions: Collection[int]
-) -> list[int]:
-    """The covariates, less the `predictions` among them that would get a negative coefficient.
-
-    What is left of a large group falls as the units left out rise, so such a fit would read them back.
-    """
-    kept = list(covariates)
-    while signed := [place for place, column in enumerate(kept) if column in predictions]:
-        fitted = regress(gram[np.ix_(kept, kept)], gram[kept][:, [outcome]])[signed, 0]
-        if fitted.min() >= 0:
-            break
-        del kept[signed[fitted.argmin()]]
-    return kept

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.stats.adjustment import regress, without_contrary
+from snipe_spark.stats.adjustment import regress
 from snipe_spark.stats.feedback import EDGE, Instrumented, unbounded
 from snipe_spark.stats.intervals import critical_value, p_value
 
@@ -101,7 +101,6 @@ class CascadeTotal(NamedTuple):
     effects: Array  # exposures × (y, P y), by least squares
     totals: Array  # of the scores: each basis × (y, P y); the controls; the ring's two
     gram: Array
-    fixed: int  # controls that are no predictions
 
     def _mix(self, rho: float, by_count: bool) -> Array:
         """Of the bases, per unit. Hubs' weights are capped, and the others' make up for it.
@@ -132,12 +131,13 @@ class CascadeTotal(NamedTuple):
         return float(launched @ self.effects @ u), scores
 
     def _controls(self, scores: Array) -> list[int]:
-        """Those that are worth keeping for this combination."""
-        controls = range(2 * BASES, len(scores) - 2)
-        picks = np.vstack([scores, np.eye(len(scores))[controls]])
-        candidates = range(1, len(picks))
-        kept = without_contrary(picks @ self.gram @ picks.T, 0, candidates, candidates[self.fixed :])
-        return [controls[place - 1] for place in kept]
+        """The groups' prediction, which is the third, is left out if its coefficient would be negative.
+
+        What is left of a large group falls as the units left out rise, so such a fit would read them back.
+        """
+        controls = list(range(2 * BASES, len(scores) - 2))
+        slopes = regress(self.gram[np.ix_(controls, controls)], self.gram[controls] @ scores)
+        return controls if (slopes[2:] >= 0).all() else controls[:2]
 
     def _by_count(self, rho: float) -> bool:
         """Whether matching the count of neighbours too gives a clearly different total."""

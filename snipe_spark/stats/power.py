@@ -10,25 +10,18 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.stats.adjustment import residual_coefficients
 from snipe_spark.stats.intervals import critical_value
 
 
-def design_variances(
-    order_grams: Array, covariates: int, p: float, control: float | None = None
-) -> tuple[float, float]:
+def design_variances(squares: Array, p: float, control: float | None = None) -> tuple[float, float]:
     """n² × the true variance and the expected `score` variance, which counts a term of order m m times.
 
-    `order_grams` is Q_1..Q_β over the columns: first `covariates` to adjust for, and last the outcome.
-    `control` is the share in control, where there are further arms.
+    `squares` is Q_1..Q_β. `control` is the share in control, where there are further arms.
     """
-    orders = np.arange(1, len(order_grams) + 1)
+    orders = np.arange(1, len(squares) + 1)
     # The mean square of Π a − Π b, as E a² = 1/p − 1, E b² = 1/control − 1 and E ab = −1.
     kappa = (1 / p - 1) ** orders + (1 / (control or 1 - p) - 1) ** orders - 2 * (-1.0) ** orders
-    true = np.tensordot(kappa, order_grams, 1)
-    scored = np.tensordot(kappa * orders, order_grams, 1)
-    residual = residual_coefficients(scored, np.eye(len(true))[:, -1:], range(covariates))[:, 0]
-    return max(0.0, float(residual @ true @ residual)), max(0.0, float(residual @ scored @ residual))
+    return float(kappa @ squares), float((kappa * orders) @ squares)
 
 
 def detectable_effect(

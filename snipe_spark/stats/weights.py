@@ -6,7 +6,7 @@ over the units that the source reaches, of a column times a per-unit value. Engi
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -44,6 +44,11 @@ class Product(NamedTuple):
     power: int = 0
     own: int | None = None  # a contrast; the subset then holds the other sources
     decay: float = 1.0  # a further factor for each source on the subset
+
+    @property
+    def degree(self) -> int:
+        """How many sources each of its terms holds."""
+        return self.order + (self.own is not None)
 
     def values(self, hoods: Neighbourhoods) -> Value:
         value = hoods.product(self.factor, self.subset, self.order) if self.order else 1.0
@@ -91,6 +96,12 @@ class Weight(NamedTuple):
         # Highest order first, which forms the lower ones on its way.
         return np.asarray(sum(c * term.values(hoods) for term, c in reversed(self.terms)))
 
+    @property
+    def shared(self) -> Weight:
+        """The weight whose scores add up to this one's sum: each product is shared among its sources."""
+        products = ((term, c) for term, c in self.terms if isinstance(term, Product))
+        return Weight(tuple((term, c / term.degree) for term, c in products))
+
     def multipliers(self, sources: Draws) -> dict[tuple[int, Moment], Value]:
         """By contrast and moment."""
         found: dict[tuple[int, Moment], Value] = {}
@@ -108,6 +119,6 @@ class Weight(NamedTuple):
         return found
 
 
-def scores(sources: Draws, slopes: dict[int, Array]) -> Array:
+def scores(sources: Draws, slopes: Mapping[int, Array]) -> Array:
     first, *rest = (sources.xi(contrast) * slope for contrast, slope in slopes.items())
     return sum(rest, first)

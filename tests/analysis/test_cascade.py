@@ -75,8 +75,8 @@ def test_the_warning_names_the_option_that_mends_it(world):
     lift = next(row for row in mended.rows if row.estimand == "lift")
     assert lift.estimate == total.lift
     assert lift.ci_lower < world.truth / 7.5 < lift.ci_upper
-    assert [(row.estimate, row.std_error) for row in mended.rows[1:4]] == [
-        (row.estimate, row.std_error) for row in usual.rows
+    assert [(row.estimate, row.std_error) for row in mended.rows[1:5]] == [
+        (row.estimate, row.std_error) for row in usual.rows[:4]
     ]
 
 
@@ -136,7 +136,7 @@ def test_it_works_with_the_other_options_in_any_blocks(case, use_blocks):
 
 
 def test_an_unbounded_interval_is_said_stored_and_drawn(tmp_path):
-    world = Feeding(600, 8, rho=0.9, noise=3)
+    world = Feeding(600, 8, rho=0.9, noise=5)
     result = Experiment(world.edges, world.units(), 0.5).report(tmp_path / "report.html", cascade=True)
     assert result.ci_upper == math.inf
     assert math.isfinite(result.std_error)

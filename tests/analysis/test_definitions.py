@@ -34,7 +34,7 @@ def test_weights_estimates_and_variances(beta, varied, loops, monkeypatch):
     with Experiment(edges, units, "chance", self_loops=loops, covariates="before", beta=beta) as experiment:
         np.testing.assert_allclose(experiment.weights()["weight"], weights, atol=1e-10)
         for variance in ("score", "conservative", "neighborhood", "robust", "exposure"):
-            for row, truth in zip(experiment.tte(variance=variance).rows, expected, strict=False):
+            for row, truth in zip(experiment.tte(variance=variance).rows[1:], expected, strict=False):
                 assert (row.estimate, row.std_error**2, row.df) == pytest.approx(
                     (truth["estimate"], truth[variance], truth["df"]), rel=1e-8
                 )
@@ -42,8 +42,8 @@ def test_weights_estimates_and_variances(beta, varied, loops, monkeypatch):
                     stats.t.interval(0.95, row.df, row.estimate, row.std_error)
                 )
                 assert row.p_value == pytest.approx(2 * stats.t.sf(abs(row.estimate) / row.std_error, row.df))
-        adjusted, plain, _ = experiment.tte().rows
-        paper = experiment.tte(variance="aronow-samii").rows[1]
+        adjusted, plain = experiment.tte().rows[1:3]
+        paper = experiment.tte(variance="aronow-samii").rows[2]
     assert [row.variances["pairs"] for row in (adjusted, plain)] == pytest.approx(
         [truth["pairs"] for truth in expected]
     )
@@ -62,7 +62,7 @@ def test_theorem_bound():
     hoods, _, p = arrays(edges, units)
     d_in, d_out = max(map(len, hoods)), np.bincount(np.concatenate(hoods)).max()
     result = estimate_tte(edges, units, "chance", 2, variance="bound", y_max=30)
-    assert result.rows[1].std_error ** 2 == pytest.approx(
+    assert result.rows[2].std_error ** 2 == pytest.approx(
         d_in * d_out * 30**2 / 60 * (math.e * d_in / 2 * max(16, 1 / min(p * (1 - p)))) ** 2
     )
     assert any("only to plain SNIPE" in warning for warning in result.warnings)
@@ -101,7 +101,7 @@ def test_a_segment_and_an_outcome_with_gaps_keep_all_sources():
         missing_outcome="exclude",
         variance="neighborhood",
     )
-    row = next(row for row in result.rows if row.segment == "south")
+    row = next(row for row in result.rows if (row.segment, row.estimator) == ("south", "snipe-adjusted"))
     assert (row.estimate, row.std_error**2, row.units) == pytest.approx(
         (expected["estimate"], expected["neighborhood"], len(kept))
     )
@@ -117,7 +117,7 @@ def test_estimands_fit_together():
     total = experiment.tte()
 
     def adjusted(result):
-        return [row.estimate for row in result.rows if row.estimator == "snipe-adjusted"]
+        return [row.estimate for row in result.rows if row.estimator == "snipe-reduced"]
 
     none, observed, everyone = adjusted(experiment.rollout_curve(rollouts=[0, 0.3, 1]))
     below = adjusted(experiment.rollout_curve("visits", rollouts=[0, 1]))
@@ -155,7 +155,7 @@ def test_baselines(beta):
             (design(1, full) - design(0, 0 * full)) @ np.linalg.lstsq(design(z, x), y, rcond=None)[0]
         )
 
-    rows = {row.estimator: row for row in Experiment(edges, units, 0.5).baselines(beta=beta).rows[2:]}
+    rows = {row.estimator: row for row in Experiment(edges, units, 0.5).baselines(beta=beta).rows[3:]}
     assert {name: row.estimate for name, row in rows.items()} == pytest.approx(
         {
             "difference-in-means": y[z == 1].mean() - y[z == 0].mean(),

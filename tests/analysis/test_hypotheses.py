@@ -126,7 +126,7 @@ def test_pruning_that_drops_nothing_is_no_alarm():
     edges, units, options = designed("coins")
     result = estimate_tte(edges.assign(w=1), units, weight="w", strongest=99, **options)
     assert not result.warnings
-    assert result.rows[-1].note == "no tie was dropped"
+    assert {row.note for row in result.rows if row.estimand == "dropped-ties"} == {"no tie was dropped"}
 
 
 def test_an_option_with_nothing_to_do_brings_a_note(caplog):

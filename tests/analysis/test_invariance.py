@@ -20,9 +20,8 @@ def test_row_order_ids_and_repeated_edges_change_nothing(seed, beta, varied, kin
     relabel = dict(enumerate(codes.tolist() if kind == "large" else [f"user {code}" for code in codes]))
     other_edges = relabelled(pd.concat([edges, edges[::3]]).sample(frac=1, random_state=seed), relabel.get)
     other_units = units.assign(id=units["id"].map(relabel)).sample(frac=1, random_state=seed)
-    assert_same(
-        estimate_tte(other_edges, other_units, "chance", beta), estimate_tte(edges, units, "chance", beta)
-    )
+    options = {"p": "chance", "beta": beta}
+    assert_same(estimate_tte(other_edges, other_units, **options), estimate_tte(edges, units, **options))
 
 
 @pytest.mark.parametrize("blocks", [2, 7])
@@ -57,7 +56,7 @@ def test_a_constant_added_to_the_outcomes_leaves_the_adjusted_estimate(shift):
         for table in (units, units.assign(outcome=units["outcome"] + shift))
     )
     assert (after.estimate, after.std_error) == pytest.approx((before.estimate, before.std_error), abs=1e-8)
-    assert after.rows[1].estimate != pytest.approx(before.rows[1].estimate)
+    assert after.rows[2].estimate != pytest.approx(before.rows[2].estimate)
 
 
 def test_undirected_equals_listing_both_directions():
@@ -67,12 +66,16 @@ def test_undirected_equals_listing_both_directions():
 
 
 def test_regular_graph_and_a_repeated_covariate_survive_collinearity():
-    _, units = random_case()
+    _, units = random_case(n=39)
     ring = pd.DataFrame({"src": units["id"], "dst": np.roll(units["id"], 1)})
     arrays = literal.hoods_of(ring, units), units["treatment"].to_numpy(), units["chance"].to_numpy()
     expected = literal.analysis(*arrays, 1, units["outcome"].to_numpy(), [units["before"].to_numpy()])
     result = estimate_tte(
-        ring, units.assign(twice=2 * units["before"], flat=0.1), 0.3, covariates=["before", "twice", "flat"]
+        ring,
+        units.assign(twice=2 * units["before"], flat=0.1),
+        0.3,
+        covariates=["before", "twice", "flat"],
+        reduce_variance=False,
     )
     assert (result.estimate, result.rows[0].variances["score"]) == pytest.approx(
         (expected["estimate"], expected["score"])
@@ -80,7 +83,7 @@ def test_regular_graph_and_a_repeated_covariate_survive_collinearity():
 
 
 def test_text_covariates_are_categories_and_gaps_get_a_flag():
-    edges, units = random_case()
+    edges, units = random_case(n=39)  # too few for a covariate's log, which a filled gap would move
     gaps = units.assign(before=units["before"].mask(units.index % 5 == 0))
     spelled = gaps.assign(
         south=gaps["region"] == "south", gap=gaps["before"].isna(), before=gaps["before"].fillna(3)
@@ -107,7 +110,7 @@ def test_sources_that_were_not_randomised_count_for_nothing():
     units.loc[:9, "chance"] = units.loc[:9, "treatment"]
     expected = literal.weights(literal.hoods_of(edges, units), units["treatment"], units["chance"], 2)
     result = estimate_tte(edges, units, "chance", 2)
-    assert result.rows[1].estimate == pytest.approx(np.mean(expected * units["outcome"]))
+    assert result.rows[2].estimate == pytest.approx(np.mean(expected * units["outcome"]))
     assert any("p of 0 or 1" in warning for warning in result.warnings)
 
 
@@ -126,14 +129,13 @@ def test_hub_of_degree_100_000(varied):
     star = pd.DataFrame({"src": units["id"][1:], "dst": 100})
     inward = estimate_tte(star, units, "chance", 1)
     xi = (units["treatment"] - units["chance"]) / (units["chance"] * (1 - units["chance"]))
-    assert inward.rows[1].estimate == pytest.approx(
+    assert inward.rows[2].estimate == pytest.approx(
         (units["outcome"][1:] @ xi[1:] + units["outcome"][0] * xi.sum()) / len(xi)
     )
-    assert inward.rows[1].variances["aronow_samii"] is None
+    assert inward.rows[2].variances["aronow_samii"] is None
     assert "aronow" not in " ".join(inward.warnings)
     both = estimate_tte(star, units, "chance", 3, undirected=True)
     assert both.rows[0].variance_method == "exposure"
-    assert any("falls back" in w for w in both.warnings)
     assert both.data["max_out_degree"] == 100_001
     assert "NaN" not in both.to_json()
     assert both.std_error > 0

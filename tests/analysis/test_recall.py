@@ -3,7 +3,7 @@
 import pytest
 
 from snipe_spark import Experiment
-from snipe_spark.network import operator
+from snipe_spark.analysis import passes
 from tests.cases import assert_same, random_case
 
 CALLS = [
@@ -47,8 +47,8 @@ def test_another_estimand_of_the_same_outcome_follows_no_edge_again(
     method, reduce_variance, monkeypatch, caplog
 ):
     scatters = []
-    scatter = operator.scatter
-    monkeypatch.setattr(operator, "scatter", lambda *given: (scatters.append(1), scatter(*given))[1])
+    scatter = passes.scatter
+    monkeypatch.setattr(passes, "scatter", lambda *given: (scatters.append(1), scatter(*given))[1])
     experiment = Experiment(*random_case(n=400), 0.3, reduce_variance=reduce_variance)
     experiment.tte()
     assert scatters

@@ -1,6 +1,6 @@
-"""The reduced estimator: its leaving out against enumeration and a literal definition, and what it gains."""
+"""The reduced estimator: what its groups gain, and the rows and advice that come with it."""
 
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,24 +11,9 @@ from benchmarks.replay import communities
 from snipe_spark import Experiment, InputError, Result, estimate_tte, plan
 from snipe_spark.designs.base import Ties
 from snipe_spark.designs.slices import Slice
-from snipe_spark.network.pools import SHRINKAGE, LeftOut, pools_of
-from snipe_spark.network.samples import UnitValues
-from snipe_spark.network.tiles import Formed, Tile
 from snipe_spark.stats.estimands import direct_effect, mean_outcome, total_effect
-from snipe_spark.stats.neighbourhoods import EDGES, OTHERS
-from tests.cases import assert_same, assignments, check_named
+from tests.cases import assert_same, check_named
 from tests.designs.worlds import DESIGNS, RICH, designed
-
-
-def predictions(graph, groups, y, strata=None, subset=EDGES):
-    unit, source = np.nonzero(graph)
-    own = np.column_stack([y, np.ones(len(y))])
-    totals = np.array([own[groups == group].sum(axis=0) for group in groups])
-    values = UnitValues(own, own, groups, pools_of(groups[:, None], own, totals))
-    tile = Tile(
-        values, Formed({}), (graph > 0).sum(axis=1), source, unit == source, {"design": graph[unit, source]}
-    )
-    return LeftOut(tile, 0, len(y), False, strata).predictions(0, np.ones(len(y)), [subset])[0]
 
 
 def small_graph(seed, n):
@@ -37,48 +22,11 @@ def small_graph(seed, n):
     return graph, rng.integers(0, 2, n), rng.normal(1, 1, (n, n)) * graph, rng.normal(5, 2, n)
 
 
-@pytest.mark.parametrize("subset", [EDGES, OTHERS])
-def test_a_prediction_is_the_mean_of_those_left(subset, monkeypatch):
-    monkeypatch.setattr("snipe_spark.network.pools._RUN_EDGES", 7)
-    graph, groups, _, y = small_graph(0, 30)
-    expected = np.zeros(30)
-    for i, k in zip(*np.nonzero(graph - np.eye(30) * (subset == OTHERS)), strict=True):
-        left = (groups == groups[i]) & (graph[:, k] == 0)
-        expected[k] += y[left].sum() / (left.sum() + SHRINKAGE)
-    assert predictions(graph, groups, y, subset=subset) == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_leaving_out_adds_no_bias_under_coins_at_any_order(seed):
-    graph, groups, effects, base = small_graph(seed, 7)
-    p = np.linspace(0.2, 0.7, 7)
-    terms = [
-        chance * (z - p) / (p * (1 - p)) @ predictions(graph, groups, base + (effects @ z) ** 2)
-        for z, chance in assignments(p)
-    ]
-    assert abs(sum(terms)) < 1e-10 < np.std(terms)
-
-
-@pytest.mark.parametrize("sizes", [(10,), (4, 6)])
-def test_under_strata_it_needs_its_correction(sizes, monkeypatch):
-    monkeypatch.setattr("snipe_spark.network.pools._RUN_EDGES", 5)
-    graph, groups, effects, base = small_graph(4, 10)
-    strata = np.repeat(range(len(sizes)), sizes)
-    graph *= np.random.default_rng(0).uniform(1, 2, graph.shape)
-    draws = product(*(combinations(np.flatnonzero(strata == s), size // 2) for s, size in enumerate(sizes)))
-    zs = [np.isin(range(10), np.concatenate(treated)) * 1.0 for treated in draws]
-    corrected, as_coins = (
-        np.mean([(4 * z - 2) @ predictions(graph, groups, base + effects @ z, given) for z in zs])
-        for given in (strata, None)
-    )
-    assert abs(corrected) < 1e-10
-    assert abs(as_coins) > 0.5
-
-
 @pytest.mark.parametrize("name", [name for name in DESIGNS if "ramp" not in name and name != "curved"])
 def test_it_leads_under_each_design_and_blocks_change_nothing(name, use_blocks):
     edges, units, options = designed(name, n=1500)
-    usual, options = estimate_tte(edges, units, **options | RICH), options | RICH | {"absorb": "room"}
+    usual = estimate_tte(edges, units, **options | RICH, reduce_variance=False)
+    options |= RICH | {"absorb": "room"}
     result = estimate_tte(edges, units, **options)
     assert result.rows[0].estimator == "snipe-reduced"
     assert abs(result.estimate - 2.5) < 3 * result.std_error
@@ -114,15 +62,14 @@ def towns():
     return Towns()
 
 
-def test_the_note_names_it_and_it_keeps_the_promise(towns):
+def test_communities_narrow_it_and_known_groups_more(towns):
     with Experiment(towns.edges, towns.units(), 0.5) as experiment:
         usual, found, given = (
+            experiment.tte(reduce_variance=False),
             experiment.tte(),
-            experiment.tte(reduce_variance=True),
             experiment.tte(absorb="town"),
         )
-    assert "--reduce-variance" in " ".join(usual.notes)
-    assert "--reduce-variance" not in " ".join(found.notes)
+    assert [each.rows[0].estimator for each in (usual, found)] == ["snipe-adjusted", "snipe-reduced"]
     assert given.std_error < 0.8 * found.std_error < 0.6 * usual.std_error
     assert all(each.ci_lower < towns.truth < each.ci_upper for each in (found, given))
     assert found.rows[-1].estimator == "same-lift"
@@ -179,7 +126,7 @@ def test_everybody_s_weights_are_unbiased_over_enrolment_and_treatment():
 
 def test_a_wide_interval_says_what_is_known_and_what_would_help(tmp_path):
     towns = Towns(4000, 20)
-    experiment = Experiment(towns.edges, towns.units(spillover=0), 0.5)
+    experiment = Experiment(towns.edges, towns.units(spillover=0), 0.5, reduce_variance=False)
     result = experiment.report(tmp_path / "report.html")
     text, (noise,) = " ".join(str(result).split()), result.noise
     assert "too uncertain" in text
@@ -215,7 +162,7 @@ def test_the_sharp_test_finds_what_the_total_cannot_and_a_cap_helps_as_promised(
     experiment = Experiment(*skewed(0, -0.3), 0.5, covariates="before")
     result = experiment.diagnose(estimands=["tte", "spillover"])
     found = check_named(result, "spillover")
-    assert found.p_value < 1e-4 < 0.01 < result.rows[3].p_value
+    assert found.p_value < 1e-4 < 0.01 < result.rows[4].p_value
     assert "lower" in found.message
     assert result.noise[0]["step"] == "--cap 0.99"
     assert experiment.tte(cap=0.99).std_error < result.std_error / 1.2
@@ -238,14 +185,13 @@ def test_the_check_rejects_one_lift_for_all_where_each_friend_adds_to_a_heavy_us
 def test_what_it_cannot_do_is_refused_or_said():
     edges, units, options = designed("coins")
     with pytest.raises(InputError, match="--curved does not go with"):
-        estimate_tte(edges, units, **options, reduce_variance=True, curved=True)
-    with pytest.raises(InputError, match="ramp adjusts each stage"):
+        estimate_tte(edges, units, **options, absorb="room", curved=True)
+    with pytest.raises(InputError, match="one stage at a time"):
         estimate_tte(*designed("ramp")[:2], **DESIGNS["ramp"], absorb="room")
     with pytest.raises(InputError, match=r'no value in column "room" \(for example id 3\)'):
         estimate_tte(edges, units.assign(room=units["room"].mask(units["id"] == 3)), **options, absorb="room")
     higher = estimate_tte(edges, units, **options, beta=2, reduce_variance=True, variance="robust")
-    assert "only the first-order terms" in higher.notes[0]
-    assert "uses `exposure`" in higher.notes[1]
+    assert higher.rows[0].variance_method == "robust"
     assert abs(higher.estimate - 2.5) < 3 * higher.std_error
 
 

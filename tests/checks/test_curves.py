@@ -78,8 +78,8 @@ def test_a_failed_check_adds_the_row_that_curved_would_lead_with(stage):  # noqa
     options = {"outcome": ["outcome", "flat"], "by": "region"}
     told, curved = (estimate_tte(stage.edges, units, 0.5, curved=on, **options) for on in (False, True))
     added = [row for row in told.rows if row.estimator == "snipe-curved"]
-    assert told.rows[0].estimator == "snipe-adjusted"
-    assert told.rows[2] == added[0]
+    assert told.rows[0].estimator == "snipe-reduced"
+    assert told.rows[3] == added[0]
     assert [(row.outcome, row.segment) for row in added] == [
         ("outcome", s) for s in (None, "east", "north", "south")
     ]

@@ -50,7 +50,8 @@ def test_covariate_changed_by_treatment(sound):
 def test_linear_spillover_is_found_and_needs_no_higher_order(sound):
     edges, units = sound
     assert warned(edges, units.assign(outcome=units["outcome"] + treated_neighbours(edges, units))) == {
-        "spillover"
+        "spillover",
+        "same-lift",  # each neighbour adds as much, so the lift differs
     }
 
 

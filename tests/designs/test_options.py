@@ -92,7 +92,7 @@ def test_blank_treatments_in_a_slice_are_outside_the_test():
 def test_arms_follow_the_order_given_and_are_corrected():
     edges, units, _ = designed("arms")
     rows = estimate_tte(edges, units, {"b": 0.25, "control": 0.5, "a": 0.25}).rows
-    b, a, contrast = rows[::3]
+    b, a, contrast = rows[:12:4]
     assert [(row.arm, row.versus) for row in (b, a, contrast)] == [
         ("b", "control"),
         ("a", "control"),
@@ -102,20 +102,20 @@ def test_arms_follow_the_order_given_and_are_corrected():
     best = min((b, a, contrast), key=lambda row: row.p_value)
     assert best.p_value_adjusted == pytest.approx(3 * best.p_value)
     means = units.groupby("treatment")["outcome"].mean()
-    assert rows[-1].estimate == pytest.approx(means["a"] - means["b"])
+    assert rows[11].estimate == pytest.approx(means["a"] - means["b"])
 
 
 def test_a_ramp_gives_each_stage_its_own_slope():
     edges, units, options = designed("ramp")
     result = estimate_tte(edges, units, **options)
-    slopes = [row for row in result.rows if (row.estimand, row.estimator) == ("slope", "snipe-adjusted")]
+    slopes = [row for row in result.rows if (row.estimand, row.estimator) == ("slope", "snipe-reduced")]
     assert result.settings["beta"] == 3
     assert [row.stage for row in slopes] == ["0", "1", "2"]
     for row in slopes:
         alone = estimate_tte(edges, units[units["week"] == int(row.stage)], row.rollout)
         assert row.estimate == pytest.approx(alone.estimate)
         assert row.variances == pytest.approx(alone.rows[0].variances)
-        assert row.std_error <= alone.std_error * (1 + 1e-9)  # only a total at β = 1 has the allowance D
+        assert row.std_error == pytest.approx(alone.std_error)
     trend = estimate_tte(edges, units.assign(outcome=units["outcome"] + 90 * units["week"]), **options)
     assert (trend.estimate, trend.std_error) == pytest.approx((result.estimate, result.std_error))
 

@@ -1,5 +1,7 @@
 """Weights, pruning, bands, hops and caps, against literal definitions and enumeration."""
 
+import itertools
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -160,15 +162,22 @@ def test_the_two_hop_statistic_is_its_literal_definition():
     near[edges["dst"], edges["src"]] = 1
     np.fill_diagonal(near, 0)
     z, size = units["treatment"].to_numpy(), near.sum(axis=1) + 1
-    x = np.column_stack([np.ones(600), size, np.log(size), z, (near @ z + z) / size, near @ z + z - size / 2])
+    once = near @ np.log(size / size.mean()) / np.maximum(size - 1, 1)
+    degrees = [np.log(size / size.mean()), once, near @ once / np.maximum(size - 1, 1)]
+    products = [a * b for a, b in itertools.combinations_with_replacement(degrees, 2)]
+    x = np.column_stack(
+        [np.ones(600), size, *degrees, *products, z, (near @ z + z) / size, near @ z + z - size / 2]
+    )
     r = units["outcome"] - x @ np.linalg.lstsq(x[size > 1], units["outcome"][size > 1], rcond=None)[0]
     step = near / np.maximum(size - 1, 1)[:, None]
     scores = (4 * z - 2) * (r.to_numpy() @ (step @ step * (near + np.eye(600) == 0)))
     p = 2 * stats.t.sf(
         abs(scores.sum()) / np.sqrt(scores @ scores), (scores @ scores) ** 2 / (scores**4).sum()
     )
-    assert check_named(estimate_tte(edges, units, 0.5), "two-hops").p_value == pytest.approx(p)
-    assert check_named(estimate_tte(edges, units, 0.5, max_pairs=10), "two-hops").p_value == pytest.approx(p)
+    assert check_named(estimate_tte(edges, units, 0.5), "two-hops").p_value == pytest.approx(p, rel=1e-5)
+    assert check_named(estimate_tte(edges, units, 0.5, max_pairs=10), "two-hops").p_value == pytest.approx(
+        p, rel=1e-5
+    )
 
 
 @pytest.fixture

@@ -107,18 +107,19 @@ def test_a_ramp_is_cut_into_blocks_once_whatever_its_order(use_blocks, monkeypat
     assert "smaller blocks" not in caplog.text
 
 
-def test_many_blocks_take_the_linear_path_and_say_so(use_blocks, monkeypatch):
+def test_costly_pairs_are_summed_only_on_request(use_blocks, monkeypatch):
     edges, units = random_case()
-    robust, linear = (estimate_tte(edges, units, 0.3, variance=name) for name in ("robust", "exposure"))
-    monkeypatch.setattr("snipe_spark.analysis.passes.DEFAULT_MAX_PAIRS", 0)
-    options = {"max_pairs": robust.data["pairs"]}
-    assert estimate_tte(edges, units, 0.3, **options).rows[0] == robust.rows[0]
+    options = {"p": 0.3, "reduce_variance": False}
+    robust, linear = (estimate_tte(edges, units, variance=name, **options) for name in ("robust", "exposure"))
+    assert estimate_tte(edges, units, **options).rows[0] == robust.rows[0]
+    limited = estimate_tte(edges, units, max_pairs=10, **options)
+    assert limited.std_error == pytest.approx(linear.std_error)
+    assert any("falls back" in warning for warning in limited.warnings)
+
+    monkeypatch.setattr("snipe_spark.analysis.dependence.COSTLY_PAIRS", robust.data["pairs"] - 1)
     use_blocks(20)
-    chosen = estimate_tte(edges, units, 0.3, **options)
-    assert chosen.rows[0].variance_method == "exposure"
-    assert chosen.std_error == pytest.approx(linear.std_error)
-    assert any("20 blocks" in warning and "--variance robust" in warning for warning in chosen.warnings)
-    assert_same(estimate_tte(edges, units, 0.3, variance="robust", **options), robust)
+    assert_same(estimate_tte(edges, units, **options), linear)
+    assert_same(estimate_tte(edges, units, variance="robust", **options), robust)
 
 
 @pytest.mark.parametrize(

@@ -169,9 +169,9 @@ def test_a_label_typed_in_two_ways_is_pointed_out():
         EDGES, UNITS.assign(region=UNITS["region"].mask(UNITS.index == 0, "SOUTH")), 0.3, by="region"
     )
     assert "both 'SOUTH' and 'south'" in result.warnings[0]
-    row = result.rows[3]
-    assert (row.segment, row.estimate) == ("SOUTH", None)
-    assert "too few" in row.note
+    row = result.rows[4]
+    assert (row.segment, row.units) == ("SOUTH", 1)
+    assert row.ci_lower < 0 < row.ci_upper
 
 
 def test_ids_that_excel_has_rounded(tmp_path):

@@ -30,7 +30,7 @@ def test_three_logs_give_what_tables_by_hand_give(shop, use_blocks, tmp_path):
     ]
     assert np.array(totals[0]) == pytest.approx(np.array(totals[1]), rel=1e-9)
     assert warned(result) == {"graph-coverage"}  # a tenth of its ties are new
-    assert [row.outcome for row in result.rows[:9:3]] == list(METRICS)
+    assert [row.outcome for row in result.rows[:12:4]] == list(METRICS)
     per_user = result.rows[-3]
     assert per_user.estimand == "per-exposed"
     assert per_user.ci_upper == pytest.approx(result.ci_upper / shop.exposed.mean())

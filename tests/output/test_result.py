@@ -43,9 +43,11 @@ def test_printed_result_is_a_short_table_and_a_sentence():
     table, sentence, *_ = str(result).split("\n\n")
     assert [line.split()[1] for line in table.splitlines()] == [
         "estimator",
+        "snipe-reduced",
         "snipe-adjusted",
         "snipe",
         "difference-in-means",
+        "same-lift",
     ]
     assert sentence.startswith(
         f'Treating everyone instead of no one would raise "outcome" by {result.estimate:.2f} per unit'

@@ -99,7 +99,7 @@ def test_a_pass_for_third_parties_says_what_it_could_have_missed(result):
 def test_a_metric_that_is_no_sum_takes_the_graph_route(world, result):
     both = estimate_tte(**world.logs(metrics=["sent=count", "active=any"]))
     assert both.estimate == pytest.approx(result.estimate)
-    assert next(row.estimator for row in both.rows if row.outcome == "active") == "snipe-adjusted"
+    assert next(row.estimator for row in both.rows if row.outcome == "active") == "snipe-reduced"
     assert any("the events before the start as its graph" in note for note in both.notes)
 
 
@@ -133,9 +133,7 @@ def test_a_scan_and_the_table_of_metrics(world, result):
     assert means[1] - means[0] == pytest.approx(result.estimate, abs=result.std_error / 2)
 
 
-@pytest.mark.parametrize(
-    "option", [{"cascade": True}, {"curved": True}, {"reduce_variance": True}, {"hops": 2}]
-)
+@pytest.mark.parametrize("option", [{"cascade": True}, {"curved": True}, {"absorb": "id"}, {"hops": 2}])
 def test_an_option_of_the_graph_is_refused(world, option):
     with pytest.raises(InputError, match="does not go with --party"):
         estimate_tte(**world.logs(**option))

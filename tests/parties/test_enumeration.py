@@ -193,3 +193,41 @@ def test_a_launch_to_one_segment(order):
     found = averaged((world.analysed(z, **options), c) for z, c in assignments(np.full(4, 0.3)))
     assert found["launch a"] == pytest.approx(world.mean([1, 1, 0, 0]) - world.mean(0))
     assert found["launch b"] == pytest.approx(world.mean([0, 0, 1, 1]) - world.mean(0))
+
+
+@pytest.mark.parametrize(("order", "blocks", "followed"), [(1, 1, 1.0), (2, 3, 1.0), (2, 1, 0.6)])
+def test_the_prediction_holds_none_of_a_party_s_events(order, blocks, followed, use_blocks, monkeypatch):
+    """Four users with coins make all of the effect, so a fit to their partners' sums would absorb some."""
+    use_blocks(blocks)
+    monkeypatch.setattr("snipe_spark.analysis.parties.passes.Passes.share", followed)
+    world = World([*PAIRS, (0, 1, 2)], order)
+    past = pd.DataFrame(
+        {"id": [0, 0, 1, 2, 3, 3], "other": [[1], [2], [3], [0], [1], [2]], "amount": range(1, 7)}
+    )
+    p = [0.3, 0.5, 0.6, 0.4]
+
+    def estimates(z):
+        events = {"id": [x[0] for x in world.events], "other": [list(x[1:]) for x in world.events]}
+        window = pd.DataFrame(events | {"amount": world.amounts(z), "time": "2026-03-03"})
+        found = [
+            estimate_tte(
+                units=pd.DataFrame(
+                    {"id": range(7), "treatment": [*z, 0, 1, spare], "p": [*p, 0.0, 1.0, 0.5]}
+                ),
+                events=pd.concat([past.assign(time="2026-02-27"), window]),
+                p="p",
+                parties="other",
+                metrics="y=sum:amount",
+                start="2026-03-01",
+                end="2026-03-08",
+                checks=False,
+                adjust=adjust,
+            ).estimate
+            for spare, adjust in ((0, True), (1, True), (0, False))
+        ]
+        return np.array([np.mean(found[:2]), found[2]])
+
+    chances, found = zip(*((chance, estimates(z)) for z, chance in assignments(p)), strict=True)
+    adjusted, plain = np.transpose(found)
+    assert adjusted @ chances == pytest.approx(world.mean(1) - world.mean(0), abs=1e-10)
+    assert np.abs(adjusted - plain).max() > 1

@@ -19,12 +19,12 @@ def test_design_variance_equals_enumeration():
     hoods, _, p, outcomes = small_world(0, 7, 1, False)
     y = outcomes(np.zeros(7))
     grams = [
-        [[sum(sum(y[i] for i in range(7) if set(s) <= set(hoods[i])) ** 2 for s in subsets(range(7), m, m))]]
+        sum(sum(y[i] for i in range(7) if set(s) <= set(hoods[i])) ** 2 for s in subsets(range(7), m, m))
         for m in (1, 2, 3)
     ]
     true = sum(chance * (literal.weights(hoods, z, p, 3) @ y) ** 2 for z, chance in assignments(p))
     scored = sum(chance * (literal.scores(hoods, z, p, 3, y) ** 2).sum() for z, chance in assignments(p))
-    assert design_variances(np.array(grams), 0, 0.3) == pytest.approx((true, scored))
+    assert design_variances(np.array(grams), 0.3) == pytest.approx((true, scored))
 
 
 @pytest.mark.parametrize("beta", [1, 2])
@@ -89,10 +89,12 @@ def test_each_design_is_as_precise_as_planned(planned, assigned, analysed):
     units["before"] += units["room"] % 7
     designs = plan(edges, units, outcome="before", **planned).designs
     design = next(each for each in designs if each.design == ("strata" if "strata" in planned else "unit"))
-    estimates = [
-        estimate_tte(edges, assign(units, salt=str(salt), **assigned), **analysed, **QUICK).estimate
-        for salt in range(90)
-    ]
+
+    def table(salt):  # in a slice, the plan counts on everybody's outcome
+        drawn = assign(units, salt=str(salt), **assigned)
+        return units.merge(drawn[["id", "treatment"]], how="left") if "enrolled" in assigned else drawn
+
+    estimates = [estimate_tte(edges, table(salt), **analysed, **QUICK).estimate for salt in range(90)]
     assert design.std_error == pytest.approx(np.std(estimates), rel=0.17)
 
 

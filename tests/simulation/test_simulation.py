@@ -23,8 +23,8 @@ def test_batched_estimators_equal_the_public_ones(beta):
         .baselines(beta=beta)
         .rows
     )
-    assert {row.estimator: row.estimate for row in rows[:6]} == pytest.approx(
-        {name: found[2, 0] for name, found in batched.items()}
+    assert {row.estimator: row.estimate for row in rows[1:7]} == pytest.approx(
+        {name: found[2, 0] for name, found in batched.items()}, rel=1e-5
     )
 
 

@@ -13,6 +13,7 @@ from snipe_spark import Experiment, InputError, estimate_tte
 from snipe_spark.cli.main import main
 from tests.cases import assert_same, random_case
 from tests.spark.support import frame, listed_frame
+from tests.stored import RELEASED, WITH_TABLES
 
 pytestmark = pytest.mark.spark
 QUICK = {"variance": "score", "checks": False}
@@ -154,3 +155,16 @@ def test_a_table_s_own_defaults_and_zoneless_times_are_kept(spark):
         spark.conf.unset("spark.sql.timestampType")
         for name in ("made", "own"):
             spark.sql(f"DROP TABLE IF EXISTS {name}")
+
+
+def test_a_table_that_a_release_made_takes_new_rows(spark):
+    commit = WITH_TABLES[0]  # it has the fewest columns
+    table = RELEASED[commit]["table"]
+    schema = ", ".join(
+        f"{name} {'string' if name == 'run_at' else kind}" for name, kind in table["columns"].items()
+    )
+    stored = spark.createDataFrame(table["rows"], schema)
+    stored.withColumn("run_at", stored["run_at"].cast("timestamp")).write.saveAsTable("released")
+
+    result = estimate_tte(*random_case(), 0.3, output_table="released", **QUICK)
+    assert spark.table("released").count() == len(table["rows"]) + len(result.rows)

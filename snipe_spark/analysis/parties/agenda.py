@@ -103,5 +103,5 @@ class PartyAgenda(Agenda):
         study = passes.study
         super().__init__(study, deep=deep)
         self.passes = passes
-        self.parties = self.sharp = Parties(study, NAME, study.options.adjust, assumes=ASSUMES)
+        self.parties = self.sharp = Parties(study, NAME, assumes=ASSUMES)
         self.estimators = self.linear = [self.parties]

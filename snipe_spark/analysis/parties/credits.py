@@ -48,7 +48,7 @@ class PartyFacts(Summary):
         return 0.0 if by_phase is None else float(by_phase[list(series.stretch)].sum())
 
 
-class Credits(NamedTuple):
+class MemberSums(NamedTuple):
     """For some rows of one block of members."""
 
     rows: Array
@@ -60,6 +60,7 @@ class Pairs(NamedTuple):
 
     segment: int | None
     rows: pa.Table  # with whether it is `old`, and for each metric its sums in the window and before
+    by_role: bool = False  # instead the window's sums alone, by the source's `role` and the `phase`
 
 
 class _Credited(NamedTuple):
@@ -94,15 +95,16 @@ class Crediting:
         for added, found, pairs in in_order(run.credited, parts, self.threads):
             _add_to(sums, added)
             facts = merge(facts, found)
-            for segment, rows in pairs:
-                homes = np.asarray(rows["other"]) % self.blocks
-                yield from ((block, Pairs(segment, x)) for block, x in split_rows(rows, homes, self.blocks))
+            for each in pairs:
+                homes = np.asarray(each.rows["source" if each.by_role else "other"]) % self.blocks
+                for block, rows in split_rows(each.rows, homes, self.blocks):
+                    yield block, each._replace(rows=rows)
         if facts:
             yield 0, facts
             place = np.asarray(everybody["place"])
             for block, rows in positions_by_block(place % self.blocks, self.blocks):
                 own = slice(len(place)) if len(rows) == len(place) else rows
-                yield block, Credits(place[own] // self.blocks, {key: x[own] for key, x in sums.items()})
+                yield block, MemberSums(place[own] // self.blocks, {key: x[own] for key, x in sums.items()})
 
 
 def _add_to(sums: dict[Column, Array], added: dict[Column, Array]) -> None:
@@ -169,7 +171,7 @@ class _Run:
                 facts = merge(
                     facts, chunk.facts if segment is None else PartyFacts(totals=chunk.facts.totals)
                 )
-                pairs += [Pairs(segment, each) for each in chunk.pairs]
+                pairs += [each._replace(segment=segment) for each in chunk.pairs]
         return _Credited(sums, facts, pairs)
 
 
@@ -185,7 +187,7 @@ class _Chunk:
         self.values = {x: None if x.metric is None else batch.values[x.metric] for x in series}
         self.of_a_segment = series[0].segment is not None
         self.sums: dict[Column, Array] = {}
-        self.pairs: list[pa.Table] = []
+        self.pairs: list[Pairs] = []
         self.facts = PartyFacts(read)
         self.unknown = np.zeros(len(self.within), np.int32)  # parties of each event
         self.period = _periods(batch, task.reader)
@@ -270,14 +272,17 @@ class _Chunk:
         joint = self._add_window(
             Seats(events[window], roles, members.take(window, axis=1)), None if few is None else few[window]
         )
+        role = np.broadcast_to(roles[:, None], members.shape)
         if few is not None:
-            members = np.sort(members[:, few], axis=0)[:most]
+            first = np.argsort(members[:, few], axis=0)[:most]
+            members = np.take_along_axis(members[:, few], first, 0)
+            role = roles[first]
             events = events[few]
-        self._add_pairs(members, events)
+        self._add_pairs(members, role, events)
         self._add_joint(*joint)
 
     def _add_unnamed(self, roles: Sequence[Role]) -> None:
-        """Credits the actor with the events in which a role names nobody else."""
+        """MemberSums the actor with the events in which a role names nobody else."""
         actors = roles[0].members
         for place, role in enumerate([] if self.of_a_segment else roles[1:], 1):
             events = np.flatnonzero(~role.names_another(actors, self.run.nobody))
@@ -341,13 +346,14 @@ class _Chunk:
                     totals[each, (factor, order)] = _by_period(phase, terms)
         self.facts = merge(self.facts, PartyFacts(totals=totals))
 
-    def _add_pairs(self, members: Array, events: Array) -> None:
+    def _add_pairs(self, members: Array, role: Array, events: Array) -> None:
         """Old contacts serve only the checks, which no segment has."""
         run = self.run
         wanted = run.sampled[members].any(axis=0)
         touched = np.flatnonzero(wanted & self.within[events] if self.of_a_segment else wanted)
         members = members[:, touched]
         found = []
+        by_role = []
         for seat, other in permutations(range(len(members)), 2):
             kept = run.sampled[members[seat]] & (members[other] != run.nobody)
             rows = events[touched[kept]]
@@ -359,7 +365,11 @@ class _Chunk:
                 columns[f"window {each.metric}"] = y * within
                 columns[f"before {each.metric}"] = y * (~within & (self.period[rows] != LONG_BEFORE))
             found.append(pa.table(columns))
-        self.pairs += [by_pair(found)] if found else []
+            window = {name: x for name, x in columns.items() if not name.startswith(("old", "before "))}
+            keys = {"role": role[seat, touched[kept]], "phase": self.period[rows]}
+            by_role.append(pa.table(keys | window).filter(within))
+        if found:
+            self.pairs += [Pairs(None, by_pair(found)), Pairs(None, by_pair(by_role), by_role=True)]
 
 
 class _Cells(NamedTuple):
@@ -397,13 +407,15 @@ def _periods(batch: Batch, reader: EventReader) -> Array:
 
 def by_pair(parts: Sequence[pa.Table]) -> pa.Table:
     rows = pa.concat_tables(parts)
-    keys = ["source", "other"]
+    keys = [name for name in ("source", "other", "role", "phase") if name in rows.column_names]
     names = [name for name in rows.column_names if name not in keys]
     # Arrow would take a dot in a metric's name for a nested column.
     rows = rows.select([*keys, *names]).rename_columns([*keys, *map(str, range(len(names)))])
-    sums = rows.group_by(keys, use_threads=False).aggregate([(x, "sum") for x in rows.column_names[2:]])
+    sums = rows.group_by(keys, use_threads=False).aggregate(
+        [(x, "sum") for x in rows.column_names[len(keys) :]]
+    )
     return (
-        sums.select([*keys, *(f"{x}_sum" for x in rows.column_names[2:])])
+        sums.select([*keys, *(f"{x}_sum" for x in rows.column_names[len(keys) :])])
         .rename_columns([*keys, *names])
         .combine_chunks()
     )

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import logging
-import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -14,16 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snipe_spark.analysis.estimate import Counts, Estimate
+from snipe_spark.analysis.credits import Credited, Tally, Totals, parts_of
+from snipe_spark.analysis.linearised import Linearised
 from snipe_spark.analysis.parties.credits import FEW, Crediting, PartyFacts
-from snipe_spark.analysis.parties.scores import Combination, Part, first_order_sums, scored
+from snipe_spark.analysis.parties.prediction import Fitted, Predictor
+from snipe_spark.analysis.parties.scores import Part, credits_of, first_order_sums
 from snipe_spark.analysis.parties.seats import Roles
 from snipe_spark.analysis.parties.series import EVERY_EVENT, PERIODS, Series, Term
-from snipe_spark.analysis.parties.table import Fitted, Gathered, Gathering, Predictor
+from snipe_spark.analysis.parties.table import Gathered, Gathering
 from snipe_spark.analysis.parties.ties import Ties, tie_sums
 from snipe_spark.analysis.study import Study
-from snipe_spark.analysis.targets import Component, Sum, Target
-from snipe_spark.analysis.variance import VarianceComponents
+from snipe_spark.analysis.targets import Component, Target
+from snipe_spark.analysis.variance import Dependence
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import LAUNCH, Design
@@ -36,11 +36,12 @@ from snipe_spark.inputs.logs.events import Events
 from snipe_spark.inputs.logs.timeline import ENTERED, WINDOW, Timeline
 from snipe_spark.inputs.measures import Measures
 from snipe_spark.network.blocks import codes
-from snipe_spark.stats.intervals import critical_value
+from snipe_spark.network.samples import Sample
 from snipe_spark.stats.scores import ScoreSummary
 
 log = logging.getLogger(__name__)
 _MOST_PAIRS = 1_000_000  # ordered. Past so many, the pairs are those of a sample of the sources
+_LEAST_FOLLOWED = 3000  # sources, as the prediction is fitted on those whose pairs are known
 _NARROW = 16  # columns of a table that the engine can share
 _LEAST_IDLE = 20, 0.02  # users with no event that are to be expected, and their share
 
@@ -114,7 +115,9 @@ class Passes:
         pairs = events * seats * (seats - 1)
         if not self.roles.one_each and events * most * (most - 1) > _MOST_PAIRS:
             pairs = max(pairs, table.rows.reduce(partial(self.roles.pairs, most)) or 0)
-        return min(1.0, _MOST_PAIRS / max(pairs, 1))
+        return min(
+            1.0, max(_MOST_PAIRS / max(pairs, 1), _LEAST_FOLLOWED / self.study.network.people.facts.sources)
+        )
 
     def table(self, series: Sequence[Series], terms: Sequence[Term]) -> Table:
         log.info("Summing the events of each party")
@@ -161,30 +164,37 @@ class Passes:
         log.info("Predicting them from the time before the test")
         blocks = found.flat_map(lambda item: [item[0]] if item[0] else [])
         levels = {each: total / people.facts.sources for each, total in gathered.levels.items()}
-        sources = people.facts.randomised or people.facts.sources
-        predictor = Predictor(people.design, people.treated, roles, levels, sources, self.timeline)
+        sources = (people.facts.randomised or people.facts.sources) * (share or 1)
+        predictor = Predictor(
+            people.design, people.treated, roles, levels, sources, share or 1.0, self.timeline
+        )
         checked = people.treated and options.checks
         fits = blocks.total(
             lambda block: _Fits(predictor.grams(block), predictor.balance(block) if checked else {})
         )
         triggered = self.whole.triggered if self.whole else people.treated and is_triggered(gathered.activity)
         adjusted = options.adjust and not triggered
-        fitted = blocks.map(partial(predictor.fitted, fits.grams, adjusted)).pin()
+        shares = blocks.flat_map(partial(predictor.shared, people.count))
+        homes = blocks.map(lambda block: (block.block, block._replace(shared={})))
+        with_partners = engine.shuffle([homes, shares], people.count)
+        fitted = with_partners.map(partial(predictor.fitted, fits.grams, adjusted)).pin(afresh=True)
         paired = [each for each in series if each.stretch == WINDOW]
         ties = tie_sums(engine, people.design, fitted, paired, people.count, share) if share else None
         return Table(fitted, gathered, facts, fits.balance, triggered, ties)
 
-    def estimates(self, targets: Sequence[Target]) -> dict[Target, Estimate]:
-        """A pass takes as many segments as a worker has room for."""
-        people = self.study.network.people
+    def credited(
+        self, study: Study, targets: Mapping[Sample, Sequence[Target]], tallies: Sequence[Tally]
+    ) -> Iterator[Credited]:
+        """The parties' route. A pass takes as many segments as a worker has room for."""
+        network = study.network
         columns = len({each.whole for each in self.series}) * PERIODS * len(self.roles.variables)
-        room = max(1, self.study.network.engine.budget.cells * people.count // (people.load.rows * columns))
-        segments = list(dict.fromkeys([None, *(each.segment for each in targets)]))
-        found: dict[Target, Estimate] = {}
-        for start in range(0, len(segments), room):
-            with self.study.network.engine.scope() if len(segments) > room else nullcontext():
-                found |= self._estimates([x for x in targets if x.segment in segments[start : start + room]])
-        return found
+        room = max(
+            1, network.engine.budget.cells * network.people.count // (network.people.load.rows * columns)
+        )
+        samples = sorted(targets, key=lambda sample: sample.segment is not None)
+        for start in range(0, len(samples), room):
+            with network.engine.scope() if len(samples) > room else nullcontext():
+                yield self._credited({x: parts_of(targets[x]) for x in samples[start : start + room]})
 
     def _part(self, component: Component, segment: int | None) -> Part:
         columns = self.study.columns
@@ -197,86 +207,60 @@ class Passes:
         rows, stood_for = table.gathered.sizes[segment]
         return float(stood_for if people.design.sampled and not people.facts.outside else rows)
 
-    def _estimates(self, targets: Sequence[Target]) -> dict[Target, Estimate]:
+    def _credited(self, components: Mapping[Sample, Sequence[Component]]) -> Credited:
         design = self.study.network.design
         draws = design.draws(pa.schema(design.carried).empty_table())
-        parts = list(
-            dict.fromkeys(self._part(x, target.segment) for target in targets for x in target.components)
-        )
+        parts = {x: [self._part(each, x.segment) for each in own] for x, own in components.items()}
+        every = [part for own in parts.values() for part in own]
         terms = list(
-            dict.fromkeys(term for part in parts for term, c in part.joint_terms(draws).items() if c)
+            dict.fromkeys(term for part in every for term, c in part.joint_terms(draws).items() if c)
         )
-        table = self.table(list(dict.fromkeys(part.series for part in parts)), terms)
+        table = self.table(list(dict.fromkeys(part.series for part in every)), terms)
         self.whole = self.whole or table
 
         log.info("Scoring the parties")
         sums = dict(
-            zip(parts, table.blocks.total(partial(first_order_sums, design, parts)).tolist(), strict=True)
+            zip(every, table.blocks.total(partial(first_order_sums, design, every)).tolist(), strict=True)
         )
-        for part in parts:
+        for part in sums:
             sums[part] += part.weight.constant * table.facts.total(part.series)
             sums[part] += sum(
-                c * table.facts.total(part.series, term) for term, c in part.joint_terms(draws).items()
+                c * table.facts.total(part.series, x) for x, c in part.joint_terms(draws).items()
             )
-
-        asked: list[tuple[Combination, bool]] = []
-        evaluated = []
-        for target in targets:
-            units = self.units(table, target.segment)
-            means = {x: sums[self._part(x, target.segment)] / units for x in target.components}
-            value, gradient = target.evaluated(means) or (None, {})
-            bottoms = [sum(c * means[x] for x, c in each) for each in target.denominators]
-            evaluated.append((value, len(asked), bottoms))
-            asked.append((self._combination(tuple(gradient.items()), target.segment, units), target.total))
-            asked += [(self._combination(each, target.segment, units), False) for each in target.denominators]
-        found = table.blocks.total(partial(scored, design, asked))
-
-        estimates = {}
-        critical = critical_value(self.study.options.confidence)
-        for target, (value, place, bottoms) in zip(targets, evaluated, strict=True):
-            counts = Counts(round(self.units(table, target.segment)))
-            arms = table.gathered.arms[self._part(target.components[0], target.segment).series]
-            summary = found[place].scores
-            largest = found[place].largest
-            margins = (
-                critical * math.sqrt(found[place + 1 + k].scores.variance()) for k in range(len(bottoms))
+        totals = {}
+        for sample, own in parts.items():
+            units = self.units(table, sample.segment)
+            named = dict(zip(components[sample], own, strict=True))
+            totals[sample] = Totals(
+                means={component: sums[part] / units for component, part in named.items()},
+                sizes=np.full(len(own), units),
+                units=round(units),
+                arms={
+                    x.column: arms
+                    for x, part in named.items()
+                    if (arms := table.gathered.arms.get(part.series)) is not None
+                },
             )
-            variance = VarianceComponents(
-                score=float(summary.squares[0]),
-                expected=float(summary.expected[0]),
-                pairs=summary.variance() + self._covariance(table, asked[place][0]),
-                df=summary.df(),
-            )
-            estimates[target] = (
-                Estimate(counts, arms, "its denominator is zero")
-                if value is None
-                else Estimate(
-                    counts,
-                    arms,
-                    value=value,
-                    components=variance,
-                    weak_denominator=any(
-                        abs(x) <= margin for x, margin in zip(bottoms, margins, strict=True)
-                    ),
-                    largest=largest.shares(variance.score) if largest and variance.score else (),
-                )
-            )
-        return estimates
+        credits = table.blocks.flat_map(partial(credits_of, design, parts))
+        return Credited(list(parts), totals, credits, partial(self._covariances, table, parts))
 
-    def _combination(self, terms: Sum, segment: int | None, units: float) -> Combination:
-        found = defaultdict[Part, float](float)
-        for component, c in terms:
-            found[self._part(component, segment)] += c / units
-        return dict(found)
-
-    def _covariance(self, table: Table, combination: Combination) -> float:
+    def _covariances(
+        self,
+        table: Table,
+        parts: Mapping[Sample, Sequence[Part]],
+        linear: Mapping[Sample, Linearised],
+        pairs: int,
+    ) -> dict[Sample, dict[int, Dependence]]:
         """What two parties' scores share. It only ever widens the interval."""
-        found = 0.0
-        for (series, contrast), covariance in table.ties.covariance.items() if table.ties else ():
-            multiple = sum(
-                c * part.on_total(contrast) for part, c in combination.items() if part.series == series
-            )
-            found += multiple**2 * max(covariance, 0) / self.share
+        found = {}
+        for sample, asked in linear.items():
+            covariances = np.zeros(len(asked.targets))
+            for (series, contrast), covariance in table.ties.covariance.items() if table.ties else ():
+                on_total = [
+                    part.on_total(contrast) if part.series == series else 0.0 for part in parts[sample]
+                ]
+                covariances += (asked.gradients @ on_total) ** 2 * max(covariance, 0) / self.share
+            found[sample] = {k: Dependence(covariance=each) for k, each in enumerate(covariances.tolist())}
         return found
 
 

@@ -1,25 +1,25 @@
-"""From the parties' source table to each target's value and scores."""
+"""From the parties' source table to each part's sum and credits."""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from snipe_spark.analysis.credits import Credits
+from snipe_spark.analysis.parties.prediction import Fitted
 from snipe_spark.analysis.parties.series import Series, Term
-from snipe_spark.analysis.parties.table import Fitted
-from snipe_spark.analysis.scores import Largest
 from snipe_spark.core.arrays import Array, Value
-from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
+from snipe_spark.network.samples import Sample
 from snipe_spark.stats.draws import Draws
 from snipe_spark.stats.neighbourhoods import EDGES, EdgeSubset
-from snipe_spark.stats.scores import ScoreSummary
-from snipe_spark.stats.weights import Product, Weight, scores
+from snipe_spark.stats.weights import Product, Weight
+
+_RUN = 1 << 15  # sources, whose scores then stay in the cache
 
 
 def role_subset(role: int) -> EdgeSubset:
@@ -67,9 +67,6 @@ class Part(NamedTuple):
         )
 
 
-Combination = Mapping[Part, float]
-
-
 def first_order_sums(design: Design, parts: Sequence[Part], block: Fitted) -> Array:
     draws = design.draws(block.sources)
     xi = [draws.xi(contrast) for contrast in range(design.contrasts)]
@@ -77,33 +74,24 @@ def first_order_sums(design: Design, parts: Sequence[Part], block: Fitted) -> Ar
     return np.array([math.fsum(xi[contrast] @ slope for contrast, slope in each.items()) for each in slopes])
 
 
-@dataclass(frozen=True)
-class Scored(Summary):
-    scores: ScoreSummary
-    largest: Largest | None
-
-
-def scored(design: Design, asked: Sequence[tuple[Combination, bool]], block: Fitted) -> dict[int, Scored]:
-    """Of each combination, and where it is flagged with the sources that carry most of its variance."""
+def credits_of(design: Design, parts: Mapping[Sample, Sequence[Part]], block: Fitted) -> Iterator[Credits]:
     draws = design.draws(block.sources)
-    found = {}
-    for place, (combination, flagged) in enumerate(asked):
-        slopes = {contrast: np.zeros((1, len(block.sources))) for contrast in range(design.contrasts)}
-        level = np.zeros(len(block.sources))
-        for part, c in combination.items():
-            by_role = block.residuals[part.series].slopes
-            for contrast, slope in part.first_order(draws, by_role).items():
-                slopes[contrast] += c * slope
+    for sample, own in parts.items():
+        slopes = {contrast: np.zeros((len(own), len(block.sources))) for contrast in range(design.contrasts)}
+        level = np.zeros((len(own), len(block.sources)))
+        for row, part in enumerate(own):
+            residuals = block.residuals[part.series]
+            for contrast, slope in part.first_order(draws, residuals.slopes).items():
+                slopes[contrast][row] += slope
             for term, multiple in part.joint_terms(draws).items():
                 if not multiple:
                     continue
                 joint = design.centred(block.sources, block.summed(part.series, "joint", term))
                 for contrast, loading in draws.loading(term[0]).items():
-                    slopes[contrast] += c * multiple * loading * joint
+                    slopes[contrast][row] += multiple * loading * joint
             if part.weight.constant:
-                level += c * part.weight.constant * block.residuals[part.series].predicted
-        level *= draws.precision(0) > 0
-        each = level + scores(draws, slopes)
-        summary = ScoreSummary.of(each, level @ level + draws.variance(slopes))
-        found[place] = Scored(summary, Largest.of(each[0] ** 2, block.sources) if flagged else None)
-    return found
+                level[row] = residuals.predicted * (draws.precision(0) > 0)
+        for run in (slice(start, start + _RUN) for start in range(0, len(block.sources), _RUN)):
+            yield Credits(
+                sample, block.sources[run], {k: each[:, run] for k, each in slopes.items()}, level[:, run]
+            )

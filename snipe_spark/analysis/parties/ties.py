@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from snipe_spark.analysis.parties.prediction import Fitted
 from snipe_spark.analysis.parties.series import Series
-from snipe_spark.analysis.parties.table import Fitted
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.summary import Summary, merge_all
 from snipe_spark.designs.base import Design
