@@ -49,9 +49,7 @@ def test_the_multiplier_and_sharper_totals(company, scanned):
     truths = company[1]
     assert result.rows[0].estimand == "multiplier"
     assert 1 < result.ci_lower < 1.6 < result.ci_upper
-    assert (
-        errors(result, "snipe-pooled", truths).std() < 0.8 * errors(scanned, "snipe-adjusted", truths).std()
-    )
+    assert errors(result, "snipe-pooled", truths).std() < 0.8 * errors(scanned, "snipe-reduced", truths).std()
     assert check_named(scanned, "multiplier").details[0]["multiplier"] == result.estimate
 
 

@@ -40,6 +40,7 @@ class Regressors(NamedTuple):
         int, ...
     ] = ()  # fixed before treatment: the intercept, degree, its log, the user's, others
     exposures: tuple[int, ...] = ()  # for each contrast: own treatment, the share and the number treated
+    unfitted: int | None = None  # flags the units that the left-out regression is not fitted on
 
 
 class _Run(NamedTuple):

@@ -55,7 +55,7 @@ class Series(NamedTuple):
     def matrix(self, values: UnitValues, mean: Array) -> Array:
         """The covariates, whether there is a P y, the exposures, and last y and P y."""
         weight = self.weight(values)
-        _, covariates, exposures = self.regressors
+        _, covariates, exposures, _ = self.regressors
         known = weight * np.isfinite(mean)
         given = values.columns
         found = [

@@ -39,6 +39,17 @@ class UnitSums(Summary):
     max_in_degree: int = largest(0)
 
 
+def _weighing(regressors: Regressors) -> tuple[int, ...]:
+    """The columns that give a unit its importance."""
+    flag = () if regressors.unfitted is None else (regressors.unfitted,)
+    return regressors.intercept, regressors.intercept + 1, *flag
+
+
+def _predictors(regressors: Regressors) -> tuple[int, ...]:
+    """Those come first, even if they are to predict nothing."""
+    return tuple(dict.fromkeys([*_weighing(regressors), *regressors.covariates]))
+
+
 class Layout:
     """A column is known by its place among the sample's."""
 
@@ -47,12 +58,14 @@ class Layout:
         self.parts = parts_of(targets)
         self.weights = list(dict.fromkeys(part.weight for part in self.parts))
         used = {part.column for part in self.parts}
-        for intercept, covariates, exposures in {part.regressors for part in self.parts}:
-            used |= {intercept, intercept + 1, *covariates, *exposures}
+        for regressors in {part.regressors for part in self.parts}:
+            used |= {*_predictors(regressors), *regressors.exposures}
         self.sample = targets[0].sample._replace(columns=tuple(sorted(used)))
         self.place = {column: place for place, column in enumerate(self.sample.columns)}
         self.centres = np.array([columns.centres.get(column, 0.0) for column in self.sample.columns])
-        self.predicted = list(dict.fromkeys(x.regressors.intercept for x in self.parts if x.less.is_left_out))
+        self.predicted = list(
+            dict.fromkeys(_weighing(x.regressors) for x in self.parts if x.less.is_left_out)
+        )
         first_parts = (target.components[0] for target in targets if target.total)
         self.compared = {part.column: part.regressors.intercept for part in first_parts}
         self.rerandomised = {target.components[0] for target in targets if target.rerandomise}
@@ -71,8 +84,8 @@ class Layout:
         """`matrix` holds these `rows` of a block. The others hold all its units."""
         degree = take(degree, rows)
         each = (
-            importance(self.columns.mean_degree, matrix[:, self.places([one, one + 1])])
-            for one in self.predicted
+            importance(self.columns.mean_degree, matrix[:, self.places(x)], flagged=len(x) > 2)
+            for x in self.predicted
         )
         return UnitSums(
             units=len(matrix),
@@ -150,16 +163,12 @@ class Fitted:
     def _regression(self, regressors: Regressors) -> Regression:
         layout = self.layout
         outcomes = layout.places(self._outcomes[regressors])
-        places = layout.places(self._predictors(regressors)) + outcomes
-        gram = self.units.weighted_gram[layout.predicted.index(regressors.intercept)]
-        used = np.isin(self._predictors(regressors), regressors.covariates)
-        used &= predicting(layout.columns, len(used), self.units.units)
+        places = layout.places(_predictors(regressors)) + outcomes
+        gram = self.units.weighted_gram[layout.predicted.index(_weighing(regressors))]
+        unfitted = 0 if regressors.unfitted is None else self.units.columns[layout.place[regressors.unfitted]]
+        chosen = predicting(layout.columns, len(regressors.covariates), self.units.units - round(unfitted))
+        used = np.isin(_predictors(regressors), np.compress(chosen, regressors.covariates))
         return Regression.of(gram[np.ix_(places, places)], layout.centres[outcomes], used)
-
-    @staticmethod
-    def _predictors(regressors: Regressors) -> tuple[int, ...]:
-        """The intercept and the degree come first, even if they are to predict nothing."""
-        return tuple(dict.fromkeys([regressors.intercept, regressors.intercept + 1, *regressors.covariates]))
 
     def _form(self, series: Series) -> Array:
         """Columns × outcomes. For a left-out series it is the residual of its fit to all units."""
@@ -170,7 +179,7 @@ class Fitted:
         if form is Less.NOTHING:
             found[layout.place[regressors.intercept]] += layout.centres[outcomes]
         elif form in (Less.REGRESSION, Less.GROUPS, "residual"):
-            found[layout.places(self._predictors(regressors))] += self._regressions[regressors].residuals[
+            found[layout.places(_predictors(regressors))] += self._regressions[regressors].residuals[
                 : -len(outcomes)
             ]
         elif form in (Less.IN_SAMPLE, "explained"):
@@ -201,13 +210,17 @@ class Fitted:
             if series.form not in (Less.REGRESSION, Less.GROUPS)
         }
         for regressors, regression in self._regressions.items():
-            columns = (*self._predictors(regressors), *self._outcomes[regressors])
+            columns = (*_predictors(regressors), *self._outcomes[regressors])
             ungrouped, grouped = (
                 [(series, moment) for moment in self._moments.get(series, ())]
                 for series in (Series(Less.REGRESSION, regressors), Series(Less.GROUPS, regressors))
             )
             wanted[regressors] = LeftOutSums(
-                columns, ungrouped, grouped, regression, partial(importance, self.layout.columns.mean_degree)
+                columns,
+                ungrouped,
+                grouped,
+                regression,
+                partial(importance, self.layout.columns.mean_degree, flagged=regressors.unfitted is not None),
             )
         return wanted
 

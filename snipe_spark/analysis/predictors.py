@@ -10,9 +10,13 @@ from snipe_spark.core.arrays import Array
 _UNITS_A_COVARIATE = 4  # in a tiny sample, the last covariates are left out
 
 
-def importance(mean_degree: float, units: Array) -> Array:
-    """A unit's residual counts once for each of its sources. The root keeps hubs from steering the fit."""
-    return np.sqrt(np.maximum(units[:, 1] + (mean_degree + 1) * units[:, 0], 0))
+def importance(mean_degree: float, units: Array, *, flagged: bool = False) -> Array:
+    """A unit's residual counts once for each of its sources. The root keeps hubs from steering the fit.
+
+    If they are `flagged`, the third column is 1 for the units that are to count for nothing.
+    """
+    weight = np.sqrt(np.maximum(units[:, 1] + (mean_degree + 1) * units[:, 0], 0))
+    return np.asarray(weight * (units[:, 2] == 0) if flagged else weight)
 
 
 def usable(columns: Columns, covariates: int, units: int) -> Array:

@@ -61,7 +61,17 @@ class Question:
         return self.mean(self.comparison.total(self.beta)) + correction
 
     def direct(self) -> Sum:
-        return self.mean(self.comparison.direct(self.beta))
+        """Only the exposed have one. They may be unlike the rest, so they alone predict it."""
+        terms = self.mean(self.comparison.direct(self.beta))
+        flag = self.study.columns.unexposed_flag
+        if flag is None or not (
+            self.study.network.people.facts.unexposed and self.estimator.less.is_left_out
+        ):
+            return terms
+        return tuple(
+            (part._replace(regressors=part.regressors._replace(unfitted=flag), less=Less.REGRESSION), c)
+            for part, c in terms
+        )
 
     def level(self, share: float | None, outcome: int | None = None) -> Sum:
         """The mean outcome at this share of the arm. None stands for what the arm is compared with."""

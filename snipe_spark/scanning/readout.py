@@ -17,7 +17,7 @@ from snipe_spark.analysis.rows import (
 )
 from snipe_spark.analysis.study import Study
 from snipe_spark.checks.spillover import either_test
-from snipe_spark.core.arrays import Array
+from snipe_spark.core.arrays import Array, Value
 from snipe_spark.designs.comparisons import Comparison
 from snipe_spark.options.definitions import Options
 from snipe_spark.output.row import Diagnostic, Row
@@ -56,9 +56,16 @@ class Readout:
         return self.users / self.users.sum() if self.split.shares is None else self.split.shares
 
     def scores(self, value: str, arm: int) -> ScoreSummary:
-        """Under a known p the totals are not centred, as other sources' credits hold this one's effect."""
-        centred = value not in ("total", "network", "spillover") or self.split.shares is None
-        return self.sums.of_value(value, self.split.variants).scores(self.shares, arm, centred)
+        powers = self.sums.of_value(value, self.split.variants)
+        return powers.scores(self.shares, arm, self._centre(value))
+
+    def _centre(self, value: str) -> Value:
+        """Under a known p the totals have none, as other sources' credits hold this one's effect."""
+        if value == "spillover":
+            return self._centre("network") - self._centre("residual")
+        if value in ("total", "network") and self.split.shares is not None:
+            return 0.0
+        return self.sums.of_value(value, self.split.variants).mean
 
     def _rows(self, value: str, arm: int, estimand: str, estimator: str) -> list[Row]:
         """By outcome."""

@@ -11,7 +11,7 @@ import pyarrow as pa
 from scipy.sparse import csr_array
 
 from snipe_spark.analysis.source_table import SourceValues
-from snipe_spark.core.arrays import Array, adjacency
+from snipe_spark.core.arrays import Array, Value, adjacency
 from snipe_spark.core.summary import Summary
 from snipe_spark.engines.partitioning import is_sampled
 from snipe_spark.scanning.log import VARIANTS
@@ -40,13 +40,16 @@ class Powers(NamedTuple):
     second: Array
     fourth: Array | None
 
-    def scores(self, shares: Array, arm: int, centred: bool) -> ScoreSummary:
-        """Of ξ × the value, or × its distance from its mean."""
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.first.sum(axis=0) / np.maximum(self.users.sum(axis=0), 1))
+
+    def scores(self, shares: Array, arm: int, centre: Value) -> ScoreSummary:
+        """Of ξ × the value's distance from a `centre`."""
         compared = [0, arm]
         xi = np.array([-1 / shares[0], 1 / shares[arm]])
-        mean = self.first.sum(axis=0) / np.maximum(self.users.sum(axis=0), 1) * centred
-        first = self.first - self.users * mean
-        second = self.second - 2 * mean * self.first + self.users * mean**2
+        first = self.first - self.users * centre
+        second = self.second - 2 * centre * self.first + self.users * centre**2
         second *= second > 1e-12 * self.second  # or it is rounding
         squares = xi**2 @ second[compared]
         # Σ s⁴ / S², which is 1/df. It is at least that of equal scores.

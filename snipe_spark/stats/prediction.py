@@ -112,6 +112,6 @@ class Regression(NamedTuple):
         t[..., :1] += np.divide(constant, units_outside, out=np.zeros_like(constant), where=has_outside)
 
         credits = sums[..., y] - t @ outside[..., 1:] + ~has_outside * constant * self.centres
-        level = np.abs(self.cross[0, y] / self.cross[0, 0])
+        level = np.abs(self.cross[0, y]) / (self.cross[0, 0] or 1)
         credits[np.abs(credits) < _ROUNDING * rows.shape[1] * level] = 0  # as for a constant outcome
         return credits, t

@@ -71,7 +71,7 @@ def mean_rows(weighted_results):
                 row.arm,
                 row.versus,
             )
-            found.setdefault(key, []).append((chance, row.estimate))
+            found.setdefault(key, []).append((chance, row.estimate or 0))  # a slice may reach nobody
     return {key: np.array(each, dtype=float).T for key, each in found.items() if key[0] in (*FITTED, "snipe")}
 
 
@@ -320,7 +320,7 @@ def test_a_column_named_before_is_the_past():
     )
     assert newcomers.std_error == pytest.approx(found.std_error, rel=0.15)
     assert any("30 units with no value" in note for note in newcomers.notes)
-    text = estimate_tte(edges, units.assign(outcome_before="yes"), 0.3)
+    text = estimate_tte(edges, units.assign(outcome_before="unknown value"), 0.3)
     assert text.estimate == estimate_tte(edges, units.drop(columns="outcome_before"), 0.3).estimate
     assert any("not used as a past" in note for note in text.notes)
 
@@ -345,3 +345,15 @@ def test_every_entry_point_leads_with_the_same_estimator(tmp_path):
     assert scores.mean() == pytest.approx(alone.estimate, abs=0.01 * alone.std_error)
     planned = plan(edges, outcomes, outcome="outcome", p=0.5, beta=1).designs[0]
     assert planned.std_error == pytest.approx(alone.rows[0].variances["score"] ** 0.5)
+
+
+def test_the_direct_effect_of_a_triggered_test_is_as_sharp_as_an_ordinary_readout():
+    """Only the exposed are active, so a fit to everybody would predict them badly."""
+    edges, units = random_case(n=3000, p=0.5)
+    exposed = units.index % 5 == 0
+    units["outcome"] = exposed * (units["before"] + units["treatment"])
+    log = units.loc[exposed, ["id", "treatment"]]
+    result = estimate_tte(edges, units.drop(columns="treatment"), 0.5, exposures=log)
+    means = next(row for row in result.rows if row.estimator == "difference-in-means")
+    assert result.rows[0].direct_std_error == pytest.approx(means.std_error / 5, rel=0.05)
+    assert result.rows[0].direct == pytest.approx(0.2, abs=3 * result.rows[0].direct_std_error)

@@ -204,7 +204,7 @@ def test_the_prediction_holds_none_of_a_party_s_events(order, blocks, followed, 
     past = pd.DataFrame(
         {"id": [0, 0, 1, 2, 3, 3], "other": [[1], [2], [3], [0], [1], [2]], "amount": range(1, 7)}
     )
-    p = [0.3, 0.5, 0.6, 0.4]
+    p = np.array([0.3, 0.5, 0.6, 0.4])
 
     def estimates(z):
         events = {"id": [x[0] for x in world.events], "other": [list(x[1:]) for x in world.events]}
