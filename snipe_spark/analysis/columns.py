@@ -68,8 +68,9 @@ def surrounding_covariates(
     log_degree: Array, logs: Sequence[Array], once: Array, twice: Array
 ) -> list[Array]:
     """The most useful first. `once` and `twice` are neighbours' means of the log degree and the `logs`."""
+    # Single precision is enough for a predictor, and halves what travels.
     degrees = [log_degree, once[:, 0].astype(float), twice[:, 0].astype(float)]
-    products = [a * b for a, b in combinations_with_replacement(degrees, 2)]
+    products = [(a * b).astype(np.float32) for a, b in combinations_with_replacement(degrees, 2)]
     return [*logs, *once.T, *twice.T, *products, *(x * x for x in logs)]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -14,6 +14,7 @@ import pandas as pd
 from snipe_spark.core.arrays import Array, adjacency, narrowed
 from snipe_spark.engines.partitioning import positions_by_block
 from snipe_spark.network.blocks import Block, Network
+from snipe_spark.network.left_out import LeftOutSums
 from snipe_spark.network.samples import Sample, UnitValues
 
 TOTALS = "totals"  # among what a block has derived
@@ -25,14 +26,15 @@ class Pooled(NamedTuple):
 
     columns: Mapping[tuple[tuple[int, ...], tuple[int, ...]], slice]  # by required outcomes and columns
     by_segment: bool  # the groupings are repeated within the segments
+    rough: list[int]  # the places of the predictors, whose totals travel in single precision
 
     @staticmethod
-    def of(wanted: Iterable[tuple[Sample, tuple[int, ...]]]) -> Pooled:
-        asked = list(wanted)
-        keys = list(dict.fromkeys((sample.required, columns) for sample, columns in asked))
+    def of(asked: Sequence[tuple[Sample, LeftOutSums]]) -> Pooled:
+        keys = {(sample.required, each.columns): len(each.columns) - each.width for sample, each in asked}
         ends = pairwise(accumulate((len(columns) for _, columns in keys), initial=0))
         places = {key: slice(*each) for key, each in zip(keys, ends, strict=True)}
-        return Pooled(places, any(sample.segment is not None for sample, _ in asked))
+        rough = [places[key].start + k for key, predictors in keys.items() for k in range(1, predictors)]
+        return Pooled(places, any(sample.segment is not None for sample, _ in asked), rough)
 
     def members(self, values: UnitValues) -> tuple[Array, Array]:
         """Each unit's groups, whose codes do not meet, and what it adds to them."""
@@ -72,13 +74,13 @@ class _GroupSums(NamedTuple):
     sums: Array
 
 
-def with_group_totals(network: Network, read: Callable[[Block], tuple[Array, Array]]) -> Network:
-    """From each unit's groups and values: their `TOTALS` over those groups, as units × groups × values."""
+def with_group_totals(network: Network, read: Callable[[Block], UnitValues], pooled: Pooled) -> Network:
+    """Its blocks have derived the `TOTALS`. They are found again at each use."""
     count = network.people.count
-    by_group = network.engine.shuffle([network.blocks.flat_map(partial(_sent, read, count))], count)
+    by_group = network.engine.shuffle([network.blocks.flat_map(partial(_sent, read, pooled, count))], count)
     blocks = network.blocks.map(lambda block: (block.index, block))
     arrived = network.engine.shuffle([blocks, by_group.flat_map(_returned)], count)
-    return replace(network, blocks=arrived.map(_with_totals))
+    return replace(network, blocks=arrived.map(partial(_with_totals, pooled.rough)))
 
 
 def _summed(groups: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -89,9 +91,9 @@ def _summed(groups: Array, values: Array) -> tuple[Array, Array, Array]:
 
 
 def _sent(
-    read: Callable[[Block], tuple[Array, Array]], count: int, block: Block
+    read: Callable[[Block], UnitValues], pooled: Pooled, count: int, block: Block
 ) -> Iterator[tuple[int, _Places | _GroupSums]]:
-    place, codes, sums = _summed(*read(block))
+    place, codes, sums = _summed(*pooled.members(read(block)))
     yield block.index, _Places(narrowed(place))
     for home, places in positions_by_block(codes % count, count):
         yield home, _GroupSums(block.index, narrowed(places), codes[places], sums[places])
@@ -108,11 +110,12 @@ def _returned(group: tuple[int, list[_Places | _GroupSums]]) -> Iterator[tuple[i
     yield from ((part.block, _Totals(part.places, reply)) for part, reply in zip(parts, replies, strict=True))
 
 
-def _with_totals(group: tuple[int, Sequence[object]]) -> Block:
+def _with_totals(rough: list[int], group: tuple[int, Sequence[object]]) -> Block:
     block, *messages = group[1]
     assert isinstance(block, Block)
     replies = [each for each in messages if isinstance(each, _Totals)]
     sums = np.concatenate([reply.sums for reply in replies])
+    sums[:, rough] = sums[:, rough].astype(np.float32)
     totals = np.empty_like(sums)
     totals[np.concatenate([reply.places for reply in replies])] = sums
     places = next(each.of_groups for each in messages if isinstance(each, _Places))

@@ -73,13 +73,10 @@ def scatter(network: Network, read: Reader, requests: Requests, width: int = 1) 
     budget = network.engine.budget
     moments = {m for wanted in requests.values() for request in wanted.values() for m in request.moments}
     pooled = Pooled.of(
-        (sample, each.columns)
-        for sample, wanted in requests.items()
-        for each in _left_out(wanted)
-        if each.grouped
+        [(x, each) for x, wanted in requests.items() for each in _left_out(wanted) if each.grouped]
     )
     if pooled.columns:
-        network = with_group_totals(network, lambda block: pooled.members(read(block)[0]))
+        network = with_group_totals(network, lambda block: read(block)[0], pooled)
     tiles = network.blocks.flat_map(partial(_tiles, read, moments, count))
     sources = network.people.sources.map(lambda group: (group.block, group))
     size = min(_PIECE_SOURCES, budget.cells // (3 * width) + 1)

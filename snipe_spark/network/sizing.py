@@ -29,9 +29,11 @@ class Load(NamedTuple):
             width += 30
         predicts = options.adjust or options.cascade
         if predicts:  # the further covariates, and each grouping's totals of the covariates and outcomes
-            further = 8 + 4 * min(len(options.covariates) + len(options.outcome), 8)
+            covariates = len(options.covariates) + (len(options.outcome) if options.metrics else 0)
+            further = 8 + 4 * min(covariates, 8)
             groupings = (2 + len(options.absorb)) * (2 if options.by else 1) if options.reduces else 0
-            width += further + groupings * (3 + further + len(options.covariates) + 2 * len(options.outcome))
+            totals = groupings * (3 + further + covariates + len(options.outcome))
+            width += further + 2 * totals // 3  # those are held only once
         moments = max(1.0, (1 + order * self.design.contrasts) / 3)
         # The scatter sums each sample apart. With many, it keeps a row for each edge instead.
         many = options.by or options.missing_outcome == "exclude"

@@ -120,6 +120,7 @@ class Tile:
         columns, observed, segment, groups, totals = self.values
         taken = min(len(columns), len(self.column) // count)
         compact_columns = Compact.of(columns, taken)
+        compact_totals = Compact.of(totals.reshape(len(totals), -1 if totals.size else 0), taken)
         column, home = np.divmod(self.column, count)
         row = np.repeat(np.arange(len(self.degree), dtype=np.int32), self.degree)
         for target, edges in positions_by_block(home, count):
@@ -129,7 +130,8 @@ class Tile:
             parcel = Parcel(
                 columns=compact_columns.take(rows),
                 groups=groups.take(rows, axis=0),
-                totals=totals.take(rows, axis=0),
+                totals=compact_totals.take(rows),
+                totals_shape=totals.shape[1:],
                 observed=observed.take(rows, axis=0),
                 segment=segment[rows],
                 per_unit=self.per_unit.of(rows),
@@ -146,7 +148,8 @@ class Parcel(NamedTuple):
 
     columns: Compact
     groups: Array
-    totals: Array
+    totals: Compact
+    totals_shape: tuple[int, ...]
     observed: Array
     segment: Array
     per_unit: Counts | Formed
@@ -164,12 +167,13 @@ class Parcel(NamedTuple):
     def opened(parcels: Sequence[Parcel]) -> Tile:
         """As one tile."""
         first = parcels[0]
+        totals = Compact.joined([each.totals for each in parcels])
         values = UnitValues(
             columns=Compact.joined([each.columns for each in parcels]),
             observed=np.concatenate([each.observed for each in parcels]),
             segment=np.concatenate([each.segment for each in parcels]),
             groups=np.concatenate([each.groups for each in parcels]),
-            totals=np.concatenate([each.totals for each in parcels]),
+            totals=totals.reshape(len(totals), *first.totals_shape),
         )
         per_unit: list[Any] = [each.per_unit for each in parcels]
         is_own = [np.unpackbits(each.own_bits, count=len(each.column)) for each in parcels]
