@@ -1,6 +1,6 @@
 """Published outcome models on real graphs: our headline and our advice, beside three usual estimators.
 
-Usage: python -m benchmarks.cascades STUDY GRAPH ... [--draws N] [--reduce-variance] [--csv FILE]
+Usage: python -m benchmarks.cascades STUDY GRAPH ... [--draws N] [--no-reduce-variance] [--csv FILE]
 A graph is as for `benchmarks.coverage`, or a population's folder. `variants` has other constants,
 the study `one-hop` counts false alarms,
 and `one-hop-remedies` shows what the remedies cost where they are not needed.
@@ -159,7 +159,7 @@ def main() -> None:
     parser.add_argument("graphs", nargs="+")
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--reduce-variance", action="store_true")
+    parser.add_argument("--no-reduce-variance", dest="reduce_variance", action="store_false")
     parser.add_argument("--csv")
     given = parser.parse_args()
     tasks = [(given.study, graph, given.draws, given.seed, given.reduce_variance) for graph in given.graphs]

@@ -1,6 +1,6 @@
 """How often each interval covers the true effect, and how wide it is.
 
-Usage: python -m benchmarks.coverage [EDGES[:undirected] ...] [--assignments N] [--reduce-variance]
+Usage: python -m benchmarks.coverage [EDGES[:undirected] ...] [--assignments N] [--no-reduce-variance]
     [--csv FILE]
 Two generated graphs are always included.
 """
@@ -61,7 +61,9 @@ def study(name: str, beta: int, p: float, assignments: int, seed: int, reduced: 
     rng = np.random.default_rng([seed, beta, round(100 * p)])
     n = graph.shape[0]
     model = outcome_models(graph, beta, rng)
-    replay = Replay(graph, p, OUTCOMES, beta=beta, reduce_variance=reduced)
+    replay = Replay(
+        graph, p, OUTCOMES, beta=beta, reduce_variance=reduced, variance="exposure" if reduced else "robust"
+    )
     truth = np.mean(model(np.ones(n)), axis=1) - np.mean(model(np.zeros(n)), axis=1)
 
     def draw(z: Array) -> list[Record]:
@@ -77,7 +79,11 @@ def study(name: str, beta: int, p: float, assignments: int, seed: int, reduced: 
             records.append(
                 {"outcome": outcome, "error": found.value - effect, "warned": is_concentrated(found)}
                 | {"plain": np.mean(y * total_effect(beta).values(hoods)) - effect}
-                | {kind: quantile * np.sqrt(variances[kind] or np.nan) for kind in VARIANCES}
+                | {
+                    kind: quantile * np.sqrt(each)
+                    for kind in VARIANCES
+                    if (each := variances[kind]) is not None
+                }
             )
         return records
 
@@ -90,14 +96,15 @@ def study(name: str, beta: int, p: float, assignments: int, seed: int, reduced: 
 
 def summary(cell: pd.DataFrame) -> Record:
     miss = cell["error"].abs()
+    kinds = [kind for kind in VARIANCES if kind in cell]
     return (
         {
             "mse gain": (cell["plain"] ** 2).mean() / (miss**2).mean(),
             "bias/sd": cell["error"].mean() / cell["error"].std(),
             "warned": cell["warned"].mean(),
         }
-        | {f"{kind} coverage": 100 * (miss <= cell[kind]).mean() for kind in VARIANCES}
-        | {f"{kind} width": cell[kind].median() / miss.quantile(0.95) for kind in VARIANCES}
+        | {f"{kind} coverage": 100 * (miss <= cell[kind]).mean() for kind in kinds}
+        | {f"{kind} width": cell[kind].median() / miss.quantile(0.95) for kind in kinds}
     )
 
 
@@ -106,7 +113,7 @@ def main() -> None:
     parser.add_argument("graphs", nargs="*")
     parser.add_argument("--assignments", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=2023)
-    parser.add_argument("--reduce-variance", action="store_true")
+    parser.add_argument("--no-reduce-variance", dest="reduce_variance", action="store_false")
     parser.add_argument("--csv")
     given = parser.parse_args()
     cells = in_parallel(
@@ -124,12 +131,12 @@ def main() -> None:
         "\nMedian MSE gain on the paper and product outcomes: "
         f"{cells[cells['outcome'].isin(OUTCOMES[:2])]['mse gain'].median():.1f}"
     )
-    for kind in VARIANCES[given.reduce_variance : 2]:
-        short = cells[cells[f"{kind} coverage"] < 93][["graph", "beta", "p", "outcome", f"{kind} coverage"]]
-        print(
-            f"\nCells where {kind} covers less than 93%:",
-            "none" if short.empty else f"\n{short.to_string(index=False)}",
-        )
+    kind = "exposure" if given.reduce_variance else "robust"
+    short = cells[cells[f"{kind} coverage"] < 93][["graph", "beta", "p", "outcome", f"{kind} coverage"]]
+    print(
+        f"\nCells where {kind} covers less than 93%:",
+        "none" if short.empty else f"\n{short.to_string(index=False)}",
+    )
 
 
 if __name__ == "__main__":

@@ -70,7 +70,6 @@ def history(source: OnAGraph, tests: int) -> tuple[Result, pd.DataFrame]:
         p=0.5,
         outcome=list(WORLDS),
         covariates=list(people.covariates),
-        reduce_variance=True,
     )
     return result, pd.concat(truths).assign(experiment=lambda rows: rows["test"].astype(str))
 

@@ -1,6 +1,6 @@
 """How wide the interval is on real outcomes, and how small a spillover can be found.
 
-Usage: python -m benchmarks.precision {widths,spillover,slice} FOLDER ... [--draws N]
+Usage: python -m benchmarks.precision {errors,widths,spillover,slice} FOLDER ... [--draws N]
 A folder has edges.parquet, with each undirected tie once, and units.parquet: id, outcome, and covariates.
 """
 
@@ -49,11 +49,26 @@ class Population:
         return np.asarray(self.real - x @ np.linalg.lstsq(x, self.real, rcond=None)[0])
 
 
+def errors(folder: str, draws: int) -> list[Record]:
+    """With no effect: the headline's median standard error, and each estimator's ÷ an ordinary test's."""
+    people = Population(folder)
+    replay = Replay(people.graph, 0.5, ["y"], people.covariates, variance="exposure")
+    found = []
+    for _ in range(draws):
+        agenda = replay.agenda(people.coins(), [people.real])
+        totals = [target_of(each.ask(agenda.overall[0])) for each in agenda.estimators]
+        rows = map(Evidence(agenda, replay.findings().add(totals)).row, totals)
+        found.append({row.estimator: row.std_error for row in rows})
+    medians = pd.DataFrame(found).median()
+    ordinary = 2 * people.residuals().std() / np.sqrt(people.n)
+    return [{"population": people.name, "error": medians.iloc[0], **(medians / ordinary).to_dict()}]
+
+
 def widths(folder: str, draws: int) -> list[Record]:
     """Deviations and margins are multiples of an ordinary test's, with the same covariates."""
     people = Population(folder)
     found = []
-    replay = Replay(people.graph, 0.5, ["y"], people.covariates, reduce_variance=True, variance="exposure")
+    replay = Replay(people.graph, 0.5, ["y"], people.covariates, variance="exposure")
     for _ in range(draws):
         agenda = replay.agenda(z := people.coins(), [people.outcome(z)])
         totals = [target_of(agenda.adjusted.ask(agenda.overall[0])), *agenda.totals]
@@ -71,13 +86,12 @@ def widths(folder: str, draws: int) -> list[Record]:
             "estimator": name,
             "floor": floor / ordinary,
             "deviation": deviation[k] / ordinary,
-            "÷ default": deviation[k] / deviation[0],
             "margin": margin[k] / (1.96 * ordinary),
             "margin, % of mean": 100 * margin[k] / people.real.mean(),
             "bias ÷ deviation": (estimate[k].mean() - people.truth) / deviation[k],
             "covers": 100 * np.mean((lower[k] <= people.truth) & (people.truth <= upper[k])),
         }
-        for k, name in enumerate(["default", "reduced"])
+        for k, name in enumerate(["adjusted", "reduced"])
     ]
 
 
@@ -118,9 +132,7 @@ def sliced(folder: str, draws: int) -> list[Record]:
         units = {"id": range(people.n), "treatment": z, "outcome": people.outcome(np.nan_to_num(z))}
         table = pd.DataFrame(units | people.covariates)
         covariates = list(people.covariates)
-        rows = estimate_tte(
-            edges, table, 0.5, enrolled=0.1, covariates=covariates, reduce_variance=True, checks=False
-        ).rows
+        rows = estimate_tte(edges, table, 0.5, enrolled=0.1, covariates=covariates, checks=False).rows
         found.append([[row.estimate, row.ci_lower, row.ci_upper] for row in rows[:2]])
     error, lower, upper = np.array(found, dtype=float).T - people.truth
     rmse = np.sqrt((error**2).mean(axis=1))
@@ -129,22 +141,22 @@ def sliced(folder: str, draws: int) -> list[Record]:
         {
             "population": people.name,
             "degree": people.degree.mean(),
-            "error ÷ default": rmse[0] / rmse[1],
+            "error ÷ adjusted": rmse[0] / rmse[1],
             "covers": covers[0],
-            "default covers": covers[1],
+            "adjusted covers": covers[1],
         }
     ]
 
 
 def main() -> None:
-    studies = {"widths": widths, "spillover": spillover, "slice": sliced}
+    studies = {"errors": errors, "widths": widths, "spillover": spillover, "slice": sliced}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("folders", nargs="+")
     parser.add_argument("--draws", type=int, default=500)
     given = parser.parse_args()
     table = in_parallel(studies[given.study], [(folder, given.draws) for folder in given.folders])
-    print(table.round(2).to_string(index=False))
+    print(table.round(3).to_string(index=False))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Coverage in the gauntlet's sound worlds, for the default and the reduced estimator.
+"""Coverage in the gauntlet's sound worlds, with and without the groups.
 
 Usage: python -m benchmarks.sound GRAPH ... [--draws N] [--effects degree]
 """
@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.replay import Record, Replay, in_parallel, load_graph, short_name
 from benchmarks.worlds import Stage, sound
+from snipe_spark.analysis.estimands import target_of
 from snipe_spark.checks.base import Evidence
 from snipe_spark.simulation.outcomes import without_loops
 
@@ -19,11 +20,11 @@ def study(name: str, p: float, draws: int, seed: int, effects: str) -> list[Reco
     stage = Stage(others, np.random.default_rng([seed, round(100 * p)]), effects)
     found = []
     before = {"before": sound(p, stage).units["before"].to_numpy()}
-    replay = Replay(graph, p, ["y"], before, missing_outcome="exclude", reduce_variance=True)
+    replay = Replay(graph, p, ["y"], before, missing_outcome="exclude")
     missing = np.isnan(sound(p, stage).units["outcome"].to_numpy())  # fixed, so that the pairs are found once
     for _ in range(draws):
         agenda = replay.agenda(z := stage.coins(p), [np.where(missing, np.nan, stage.outcome(z))])
-        totals = [agenda.totals[0], *agenda.sharpest.values()]
+        totals = [target_of(agenda.adjusted.ask(agenda.overall[0])), *agenda.totals]
         rows = map(Evidence(agenda, replay.findings().add(totals)).row, totals)
         found.append([[row.estimate, row.ci_lower, row.ci_upper] for row in rows])
     error, lower, upper = np.array(found, dtype=float).T - stage.truth()
@@ -36,7 +37,7 @@ def study(name: str, p: float, draws: int, seed: int, effects: str) -> list[Reco
         }
         | {"deviation": error[k].std(), "margin": np.median(upper[k] - lower[k]) / 2}
         | {"covers": 100 * np.mean((lower[k] <= 0) & (upper[k] >= 0))}
-        for k, estimator in enumerate(["default", "reduced"])
+        for k, estimator in enumerate(["adjusted", "reduced"])
     ]
 
 

@@ -25,7 +25,7 @@ Work = Callable[[DataFrame, DataFrame], object]
 RUNS: dict[str, tuple[str, Work]] = {
     "join": ("random", partial(plain_snipe, p=0.3)),
     "default": ("random", lambda edges, units: estimate_tte(edges, units, 0.3)),
-    "reduced": ("random", lambda edges, units: estimate_tte(edges, units, 0.3, reduce_variance=True)),
+    "adjusted": ("random", lambda edges, units: estimate_tte(edges, units, 0.3, reduce_variance=False)),
     "tiny-join": ("tiny", partial(plain_snipe, p=0.3)),
     "tiny": ("tiny", lambda edges, units: estimate_tte(edges, units, 0.3)),
 }
@@ -71,9 +71,9 @@ def main() -> None:
     for name, each in median.items():
         join = median.get("tiny-join" if RUNS[name][0] == "tiny" else "join", each)
         print(f"{name}: {each:.1f} s, {each / join:.2f} times the join, {jobs[name]} jobs")
-    for name in sorted({"default", "reduced"} & {*given.only}):
+    for name in sorted({"default", "adjusted"} & {*given.only}):
         tables = [spark.read.parquet(str(places["random"] / each)) for each in ("shuffled", "units.parquet")]
-        print(f"{name}, as an Experiment: {later_call(tables[0], tables[1], name == 'reduced')}")
+        print(f"{name}, as an Experiment: {later_call(tables[0], tables[1], name == 'default')}")
 
 
 if __name__ == "__main__":

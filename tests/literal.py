@@ -85,7 +85,9 @@ def analysis(hoods, z, p, beta, y, covariates, adjust=True):
     drift = np.array([sum(z[k] - p[k] for k in hood) for hood in hoods])
     own = np.array([(z[i] - p[i]) * (i in hood) for i, hood in enumerate(hoods)])
     x = np.column_stack([*controls, own, drift / np.maximum(degree, 1), drift])
-    explained = scores(hoods, z, p, beta, x[:, -3:] @ np.linalg.lstsq(x, y, rcond=None)[0][-3:])
+    root = (degree + 1) ** 0.25
+    slopes = np.linalg.lstsq(x * root[:, None], y * root, rcond=None)[0]
+    explained = scores(hoods, z, p, beta, x[:, -3:] @ slopes[-3:])
 
     score = s @ s / n**2
     of_units = (scores(hoods, z, p, beta, r) ** 2).sum()

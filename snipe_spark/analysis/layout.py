@@ -63,8 +63,9 @@ class Layout:
         self.sample = targets[0].sample._replace(columns=tuple(sorted(used)))
         self.place = {column: place for place, column in enumerate(self.sample.columns)}
         self.centres = np.array([columns.centres.get(column, 0.0) for column in self.sample.columns])
-        self.predicted = list(
-            dict.fromkeys(_weighing(x.regressors) for x in self.parts if x.less.is_left_out)
+        self.predicts = any(part.less.is_left_out for part in self.parts)
+        self.weighings = list(
+            dict.fromkeys(_weighing(x.regressors) for x in self.parts if x.less is not Less.IN_SAMPLE)
         )
         first_parts = (target.components[0] for target in targets if target.total)
         self.compared = {part.column: part.regressors.intercept for part in first_parts}
@@ -85,7 +86,7 @@ class Layout:
         degree = take(degree, rows)
         each = (
             importance(self.columns.mean_degree, matrix[:, self.places(x)], flagged=len(x) > 2)
-            for x in self.predicted
+            for x in self.weighings
         )
         return UnitSums(
             units=len(matrix),
@@ -160,11 +161,14 @@ class Fitted:
         varies = series.form is not Less.IN_SAMPLE and series.regressors.exposures
         return series._replace(form="explained") if varies else None
 
+    def _weighted_gram(self, regressors: Regressors) -> Array:
+        return np.asarray(self.units.weighted_gram[self.layout.weighings.index(_weighing(regressors))])
+
     def _regression(self, regressors: Regressors) -> Regression:
         layout = self.layout
         outcomes = layout.places(self._outcomes[regressors])
         places = layout.places(_predictors(regressors)) + outcomes
-        gram = self.units.weighted_gram[layout.predicted.index(_weighing(regressors))]
+        gram = self._weighted_gram(regressors)
         unfitted = 0 if regressors.unfitted is None else self.units.columns[layout.place[regressors.unfitted]]
         chosen = predicting(layout.columns, len(regressors.covariates), self.units.units - round(unfitted))
         used = np.isin(_predictors(regressors), np.compress(chosen, regressors.covariates))
@@ -183,7 +187,7 @@ class Fitted:
                 : -len(outcomes)
             ]
         elif form in (Less.IN_SAMPLE, "explained"):
-            gram = self.units.gram
+            gram = self._weighted_gram(regressors) if form == "explained" else self.units.gram
             exposures = layout.places(regressors.exposures)
             covariates = np.compress(
                 usable(layout.columns, len(regressors.covariates), self.units.units), regressors.covariates

@@ -62,7 +62,7 @@ def along_the_graph(
         batch = {sample: fits[sample] for sample in samples if sample in fits}
         by_columns = {fit.layout.sample: fit for fit in batch.values()}
         width = max(max(len(layouts[x].parts), len(targets[x])) for x in samples)
-        predicts = any(layouts[x].predicted for x in samples)
+        predicts = any(layouts[x].predicts for x in samples)
         pieces = _pieces(study, _requests(batch), width, keep=predicts)
         sums = (pieces.reduce(partial(_left_out_sums, by_columns)) if predicts else None) or {}
         yield Credited(
