@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snipe_spark.analysis.columns import Columns
-from snipe_spark.analysis.layout import Fitted
+from snipe_spark.analysis.fitted import Fitted
 from snipe_spark.analysis.linearised import Linearised
 from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Less, Target

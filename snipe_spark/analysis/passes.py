@@ -14,7 +14,8 @@ import pyarrow as pa
 from snipe_spark.analysis.columns import Columns, View
 from snipe_spark.analysis.credits import Credited, Credits, Tally
 from snipe_spark.analysis.dependence import dependence_of, may_need_units
-from snipe_spark.analysis.layout import Fitted, Layout, UnitSums
+from snipe_spark.analysis.fitted import Fitted
+from snipe_spark.analysis.layout import Layout, UnitSums
 from snipe_spark.analysis.recall import FORGETFUL
 from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Target

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import groupby
-from typing import ClassVar, Literal, NamedTuple, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 from snipe_spark.analysis.agenda import Agenda
 from snipe_spark.analysis.credits import Tally
@@ -21,6 +20,7 @@ from snipe_spark.analysis.rows import snipe_row
 from snipe_spark.analysis.same_lift import SameLift, same_lifts
 from snipe_spark.analysis.targets import Target
 from snipe_spark.analysis.variance import PLAIN_ONLY
+from snipe_spark.checks.gaps import Gap, clearest
 from snipe_spark.checks.levels import BROKEN, INCOMPLETE
 from snipe_spark.core.findings import Finding
 from snipe_spark.output.row import Detail, Row
@@ -29,15 +29,6 @@ from snipe_spark.stats.power import effect_sought
 
 T = TypeVar("T")
 Status = Literal["warn", "pass", "skipped", "note"]  # a note is said beside the result, and judges nothing
-# With millions of units any departure is significant. One that is under this many standard deviations
-# of a single observation is harmless.
-NEGLIGIBLE_GAP = 0.01
-
-
-class Test(NamedTuple):
-    p_value: float
-    value: float
-    matters: bool
 
 
 @dataclass(frozen=True)
@@ -129,14 +120,11 @@ class Evidence:
         asked = target.study.options.variance if target.study and target.paired else "auto"
         return snipe_row(target, self.found.estimates[target], "auto" if asked in PLAIN_ONLY else asked)
 
-    def test(self, *targets: Target) -> Test | None:
-        """Of whether they are all zero, with Bonferroni's p-value; None if none has a variance."""
-        tests = []
-        for target, row in zip(targets, map(self.row, targets), strict=True):
-            if target.study and row.estimate is not None and row.p_value is not None and row.std_error:
-                gap = abs(row.estimate / row.std_error) / math.sqrt(target.study.network.people.facts.sources)
-                tests.append(Test(row.p_value, row.estimate, gap > NEGLIGIBLE_GAP))
-        return min(tests)._replace(p_value=min(1.0, min(tests).p_value * len(tests))) if tests else None
+    def test(self, *targets: Target) -> Gap | None:
+        """Of whether they are all zero."""
+        sources = self.agenda.study.network.people.facts.sources
+        rows = map(self.row, targets)
+        return clearest(Gap.of(x.estimate or 0.0, x.std_error or 0.0, x.df, sources) for x in rows)
 
 
 def status(fired: bool) -> Status:

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.targets import Target
-from snipe_spark.checks.base import NEGLIGIBLE_GAP, Evidence, HypothesisCheck, Verdict
+from snipe_spark.checks.base import Evidence, HypothesisCheck, Verdict
+from snipe_spark.checks.gaps import NEGLIGIBLE_GAP
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.stats.intervals import p_value
 

@@ -14,8 +14,9 @@ from snipe_spark.analysis.parties.credits import FEW
 from snipe_spark.analysis.parties.passes import Passes, Table, expects_idle_users
 from snipe_spark.analysis.parties.series import Series
 from snipe_spark.analysis.targets import Target
-from snipe_spark.checks.base import NEGLIGIBLE_GAP, Check, Evidence, HypothesisCheck, Verdict
+from snipe_spark.checks.base import Check, Evidence, HypothesisCheck, Verdict
 from snipe_spark.checks.cautions import Caution
+from snipe_spark.checks.gaps import Gap, clearest
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.errors import shell_word
 from snipe_spark.core.privacy import private
@@ -171,30 +172,25 @@ class PartyBalance(PartyCheck):
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         covariates = [x.name for x in self.columns.measures.covariates]
-        tests = {}
-        for (series, contrast), scores in self.table.balance.items():
-            names = [
-                *covariates,
-                *(f'"{series.metric}" before the test, as {role}' for role in self.role_names),
-            ]
-            for place, name in enumerate(names, 1):
-                total, error, df = scores.adjusted(place, [0])
-                if error:
-                    tests[name, contrast] = p_value(total / error, df), abs(total / error)
-        if not tests or self.table.triggered:
+        sources = self.network.people.facts.randomised
+        gap = clearest(
+            Gap.of(*scores.adjusted(place, [0]), sources, name)
+            for (series, _), scores in self.table.balance.items()
+            for place, name in enumerate([*covariates, *self._pasts(series)], 1)
+        )
+        if not gap or self.table.triggered:
             yield Verdict("skipped", "Nothing from before the test can be compared between the arms.")
             return
-        worst = min(tests, key=tests.__getitem__)
-        p = min(1.0, tests[worst][0] * len(tests))
-        if p >= LEVELS[self.name] or tests[worst][1] < NEGLIGIBLE_GAP * math.sqrt(
-            self.network.people.facts.randomised
-        ):
-            yield Verdict("pass", "The arms are alike before the test.", p_value=p)
+        if not gap.is_found(LEVELS[self.name]):
+            yield Verdict("pass", "The arms are alike before the test.", p_value=gap.p_value)
             return
         remedy = "Drop a --covariate that treatment moved; otherwise doubt the assignment."
         if not any(FIRST_EXPOSURE in remark for remark in self.network.remarks):
             remedy = f"If the test had begun by then, use --start {FIRST_EXPOSURE}. {remedy}"
-        yield Verdict("warn", f"The arms differ in {worst[0]}.", remedy, p)
+        yield Verdict("warn", f"The arms differ in {gap.name}.", remedy, gap.p_value)
+
+    def _pasts(self, series: Series) -> list[str]:
+        return [f'"{series.metric}" before the test, as {role}' for role in self.role_names]
 
 
 class PartiesAlike(PartyCheck):

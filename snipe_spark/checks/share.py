@@ -12,7 +12,8 @@ from scipy.special import bdtr, bdtrc
 
 from snipe_spark.analysis.columns import View
 from snipe_spark.analysis.credits import Tally
-from snipe_spark.checks.base import NEGLIGIBLE_GAP, Check, Evidence, Verdict
+from snipe_spark.checks.base import Check, Evidence, Verdict
+from snipe_spark.checks.gaps import NEGLIGIBLE_GAP
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.arrays import Array
 from snipe_spark.stats.intervals import p_value

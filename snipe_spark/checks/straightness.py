@@ -17,11 +17,11 @@ from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.support import curve_obstacle, order_obstacle
 from snipe_spark.analysis.targets import Less, Target
 from snipe_spark.checks.base import (
-    NEGLIGIBLE_GAP,
     Evidence,
     HypothesisCheck,
     Verdict,
 )
+from snipe_spark.checks.gaps import NEGLIGIBLE_GAP
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.checks.spillover import spillover_probes
 from snipe_spark.core.arrays import Value

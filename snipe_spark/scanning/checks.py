@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from snipe_spark.checks.base import NEGLIGIBLE_GAP, status
+from snipe_spark.checks.base import status
 from snipe_spark.checks.catalogue import CHECKS
 from snipe_spark.checks.cautions import FEW_DEGREES_OF_FREEDOM, FEW_SOURCES
+from snipe_spark.checks.gaps import Gap, clearest
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.checks.share import Share
 from snipe_spark.core.arrays import Array
@@ -19,7 +20,6 @@ from snipe_spark.inputs.logs.variants import Course
 from snipe_spark.output.row import Diagnostic, Row
 from snipe_spark.scanning.readout import Readout
 from snipe_spark.scanning.splits import Split
-from snipe_spark.stats.intervals import p_value
 
 UNCHECKED_SPLIT = "No p was given to compare the counts with."
 _HARMLESS_DRIFT = 0.03  # in the share between days, in standard deviations of one treatment
@@ -69,52 +69,39 @@ def _treated_share(readout: Readout, experiments: int) -> Diagnostic:
     )
 
 
-def _largest_gap(
-    readout: Readout, value: str, names: Sequence[str], experiments: int
-) -> tuple[str, float, bool] | None:
-    """The column in which the arms differ most, the p-value, and whether the gap is of any size."""
+def _gap(readout: Readout, value: str, names: Sequence[str], experiments: int) -> Gap | None:
     by_arm = [readout.scores(value, arm) for arm in range(1, len(readout.users))]
-    gaps = [
-        (abs(scores.totals[k]) / math.sqrt(variance), name)
+    gaps = (
+        Gap.of(scores.totals[k], math.sqrt(scores.variance(k)), None, readout.users.sum(), name)
         for scores in by_arm
         for k, name in enumerate(names)
-        if (variance := scores.variance(k))
-    ]
-    if not gaps:
-        return None
-    z, name = max(gaps)
-    return (
-        name,
-        min(1.0, experiments * len(gaps) * p_value(z)),
-        z > NEGLIGIBLE_GAP * math.sqrt(readout.users.sum()),
     )
+    return clearest(gaps, experiments)
+
+
+def _judged(name: str, gap: Gap, differ: str, alike: str) -> Diagnostic:
+    fired = gap.is_found(LEVELS[name])
+    return Diagnostic(name, None, status(fired), differ if fired else alike, gap.p_value)
 
 
 def _balance(readout: Readout, experiments: int) -> Iterator[Diagnostic]:
     names = ["number of neighbours"] * 2 + [x.name for x in readout.study.columns.measures.covariates]
-    if found := _largest_gap(readout, "covariates", names, experiments):
-        name, p, matters = found
-        fired = matters and p < LEVELS["covariate-balance"]
+    if gap := _gap(readout, "covariates", names, experiments):
         said = (
-            f"The arms differ in {name}. Drop a --covariate that treatment moved, or cut the graph with "
+            f"The arms differ in {gap.name}. Drop a --covariate that treatment moved, or cut the graph with "
             "--edge-time."
         )
-        yield Diagnostic(
-            "covariate-balance", None, status(fired), said if fired else "The arms are alike.", p
-        )
+        yield _judged("covariate-balance", gap, said, "The arms are alike.")
 
 
 def _missing(readout: Readout, experiments: int) -> Iterator[Diagnostic]:
     names = [y.name for y in readout.study.columns.measures.outcomes]
-    if found := _largest_gap(readout, "observed", names, experiments):
-        name, p, matters = found
-        fired = matters and p < LEVELS["missing-by-arm"]
+    if gap := _gap(readout, "observed", names, experiments):
         said = (
-            f'Treatment changes who has a value of "{name}", so leaving the others out biases the estimate. '
-            "Recover them, or use --missing-outcome zero if no value means none."
+            f'Treatment changes who has a value of "{gap.name}", so leaving the others out biases the '
+            "estimate. Recover them, or use --missing-outcome zero if no value means none."
         )
-        alike = "Outcomes are missing about as often in each arm."
-        yield Diagnostic("missing-by-arm", None, status(fired), said if fired else alike, p)
+        yield _judged("missing-by-arm", gap, said, "Outcomes are missing about as often in each arm.")
 
 
 def _concentration(readout: Readout, rows: Sequence[Row]) -> Iterator[Diagnostic]:
