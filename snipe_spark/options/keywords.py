@@ -156,9 +156,9 @@ class _Shared10(TypedDict, total=False):
 
 class _Shared11(TypedDict, total=False):
     reduce_variance: bool | None
-    """lead with a total that removes the noise that neighbours share"""
+    """remove the noise that communities share, which takes time (default: on)"""
     absorb: str | Sequence[str] | None
-    """column of groups, such as cities, whose mean is removed under --reduce-variance, which it implies"""
+    """column of groups, such as cities, whose shared noise is removed too"""
     covariates: str | Sequence[str] | None
     """pre-treatment column to adjust for"""
     cap: float | None
