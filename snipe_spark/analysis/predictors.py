@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
+from functools import partial
+
 import numpy as np
 
 from snipe_spark.analysis.columns import UNITS_A_COLUMN, Columns
 from snipe_spark.core.arrays import Array
+from snipe_spark.network.left_out import LeftOutSums
+from snipe_spark.stats.prediction import Regression
+from snipe_spark.stats.weights import Moment
 
 _UNITS_A_COVARIATE = 4  # in a tiny sample, the last covariates are left out
 
@@ -28,3 +34,28 @@ def usable(columns: Columns, covariates: int, units: int) -> Array:
 def predicting(columns: Columns, covariates: int, units: int) -> Array:
     """Those, less the degree itself: a line in it is carried badly out to a hub that is left out."""
     return np.asarray(usable(columns, covariates, units) & (np.arange(covariates) != 1))
+
+
+def grams(columns: Columns, matrix: Array) -> Array:
+    """Of units × columns that start with the covariates: plain, and as the regression weighs the units."""
+    return np.array([matrix.T @ matrix, (matrix.T * importance(columns.mean_degree, matrix)) @ matrix])
+
+
+def left_out_sums(
+    columns: Columns,
+    places: Sequence[int],
+    summed_grams: Array,
+    centres: Array,
+    ungrouped: Sequence[tuple[Hashable, Moment]],
+    grouped: Sequence[tuple[Hashable, Moment]],
+) -> LeftOutSums:
+    """`places` and the `grams` hold the covariates, and then an outcome for each of the `centres`.
+
+    Where the columns have no groups, the regression alone predicts the `grouped` sums too.
+    """
+    plain, weighted = summed_grams
+    used = predicting(columns, len(places) - len(centres), round(plain[0, 0]))
+    if not columns.grouped:
+        ungrouped, grouped = [*ungrouped, *grouped], []
+    weights = partial(importance, columns.mean_degree)
+    return LeftOutSums(tuple(places), ungrouped, grouped, Regression.of(weighted, centres, used), weights)

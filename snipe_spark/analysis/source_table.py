@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.analysis.columns import Columns
-from snipe_spark.analysis.predictors import importance, predicting
+from snipe_spark.analysis.predictors import grams, left_out_sums
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.same_lift import Bins, bins_of
 from snipe_spark.analysis.study import Study
@@ -23,7 +23,6 @@ from snipe_spark.network.moments import WantedSums
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.network.scatter import Piece, scatter
 from snipe_spark.stats.neighbourhoods import EdgeSubset
-from snipe_spark.stats.prediction import Regression
 from snipe_spark.stats.weights import REACH, Moment
 
 log = logging.getLogger(__name__)
@@ -57,11 +56,11 @@ def source_table(study: Study, sharp: bool) -> Dataset[SourceValues]:
     outcomes = range(len(columns.measures.outcomes))
     regressors = columns.regressors(0, 0)._replace(exposures=())
     places = [columns.outcome(k, 0) for k in outcomes]
-    grams = study.network.blocks.total(partial(_grams, columns))
+    summed = study.network.blocks.total(partial(_grams, columns))
 
     fits = {}
     for k in outcomes:
-        gram = grams[required := columns.required([k])][0]
+        gram = summed[required := columns.required([k])][0]
         fits[k] = UnitFit.solved(
             Sample(None, required, tuple(range(len(gram)))), places[k], regressors, gram, gram[0, 0]
         )
@@ -69,7 +68,7 @@ def source_table(study: Study, sharp: bool) -> Dataset[SourceValues]:
 
     # An outcome that some units lack has its own copy of the covariates, with zeros for those.
     covariates = len(regressors.covariates)
-    incomplete = list(filter(None, grams))
+    incomplete = list(filter(None, summed))
     binned = columns.end + covariates * len(incomplete)
     starts = {(): 0} | {required: columns.end + covariates * k for k, required in enumerate(incomplete)}
     picks = np.eye(binned + len(bins) + 1)
@@ -80,22 +79,17 @@ def source_table(study: Study, sharp: bool) -> Dataset[SourceValues]:
         "own": WantedSums([_OWN], np.hstack([picks[:, places], observed, picks[:, 1 : columns.given]])),
         "sharp": WantedSums([_OTHERS], picks[:, binned:]),
     }
-    sharing = {required: [k for k in outcomes if columns.required([k]) == required] for required in grams}
+    sharing = {required: [k for k in outcomes if columns.required([k]) == required] for required in summed}
     for required, together in sharing.items():
         own_places = [places[k] for k in together]
         used = [*regressors.covariates, *own_places]
-        gram, weighted = grams[required]
-        regression = Regression.of(
-            weighted[np.ix_(used, used)],
+        wanted[required] = left_out_sums(
+            columns,
+            [*range(starts[required], starts[required] + covariates), *own_places],
+            summed[required][:, used][:, :, used],
             centres[together],
-            predicting(columns, covariates, round(gram[0, 0])),
-        )
-        own, total = [(required, _OWN)], [(required, REACH)] * study.options.adjust
-        wanted[required] = LeftOutSums(
-            (*range(starts[required], starts[required] + covariates), *own_places),
-            *((own, total) if columns.grouped else (own + total, [])),
-            regression,
-            partial(importance, columns.mean_degree),
+            ungrouped=[(required, _OWN)],
+            grouped=[(required, REACH)] if study.options.adjust else [],
         )
 
     read = partial(_read, columns, incomplete, bins, study.network.engine.threads)
@@ -114,9 +108,7 @@ def _grams(columns: Columns, block: Block) -> dict[tuple[int, ...], Array]:
     values = columns.values(block, None)
     found = {}
     for required in dict.fromkeys(columns.required([k]) for k in range(len(columns.measures.outcomes))):
-        matrix = take(values.columns, Sample(None, required).rows(values))
-        weight = importance(columns.mean_degree, matrix)
-        found[required] = np.array([matrix.T @ matrix, (matrix.T * weight) @ matrix])
+        found[required] = grams(columns, take(values.columns, Sample(None, required).rows(values)))
     return found
 
 

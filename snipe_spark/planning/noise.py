@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -11,7 +10,7 @@ import numpy as np
 from scipy.special import comb
 
 from snipe_spark.analysis.columns import Columns
-from snipe_spark.analysis.predictors import importance, predicting
+from snipe_spark.analysis.predictors import grams, left_out_sums
 from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Less
 from snipe_spark.core.arrays import Array, adjacency, take
@@ -19,12 +18,10 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
 from snipe_spark.network.blocks import Block, Network
-from snipe_spark.network.left_out import LeftOutSums
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.network.scatter import Piece, Reader, scatter
 from snipe_spark.network.strengths import DROPPED_WEIGHT
 from snipe_spark.stats.neighbourhoods import EDGES
-from snipe_spark.stats.prediction import Regression
 from snipe_spark.stats.products import products_from_counts
 from snipe_spark.stats.rerandomisation import random_words
 from snipe_spark.stats.weights import REACH
@@ -85,16 +82,16 @@ def measured_noise(study: Study, beta: int, enrolled: float) -> dict[Less, Noise
         *([columns.end] if network.facts.kept_weight < network.facts.weight else []),
     )
     sample = Sample(None, columns.required([0]), (*covariates, *measured))
-    weights = partial(importance, columns.mean_degree)
 
-    gram, weighted = network.blocks.total(partial(_grams, read, sample, weights))
+    summed = network.blocks.total(partial(_grams, columns, read, sample))
+    gram = summed[0]
     units = round(gram[0, 0])
     mean = gram[0, len(covariates)] / units
     deviation = float(np.sqrt(max(gram[len(covariates), len(covariates)] / units - mean**2, 0)))
     centres = np.array([outcome.centre, 0.0])[: len(measured)]
-    regression = Regression.of(weighted, centres, predicting(columns, len(covariates), units))
     grouped = [(Less.GROUPS, REACH)] if columns.grouped else []
-    wanted = LeftOutSums(sample.columns, [(Less.REGRESSION, REACH)], grouped, regression, weights)
+    wanted = left_out_sums(columns, sample.columns, summed, centres, [(Less.REGRESSION, REACH)], grouped)
+    assert wanted.regression
     first = scatter(network, read, {sample: {None: wanted}}).reduce(partial(_first_order, network.design))
     if first is None or not deviation:
         raise InputError(
@@ -102,7 +99,9 @@ def measured_noise(study: Study, beta: int, enrolled: float) -> dict[Less, Noise
         )
 
     words = int(np.clip(_PROBED_EDGES // network.facts.edges, *_PROBE_WORDS))
-    found = network.blocks.total(partial(_probe, read, sample, regression.residuals, beta, words, enrolled))
+    found = network.blocks.total(
+        partial(_probe, read, sample, wanted.regression.residuals, beta, words, enrolled)
+    )
     higher = [sums.T @ sums / len(sums) for sums in found.probes]
     # In a slice the groups' estimator counts everybody's outcome, so no neighbour is sampled.
     return {
@@ -125,10 +124,9 @@ def _read(columns: Columns, mean_weight: float, block: Block) -> tuple[UnitValue
     return values, None
 
 
-def _grams(read: Reader, sample: Sample, weights: Callable[[Array], Array], block: Block) -> Array:
+def _grams(columns: Columns, read: Reader, sample: Sample, block: Block) -> Array:
     values = read(block)[0]
-    matrix = sample.matrix(values, sample.rows(values))
-    return np.array([matrix.T @ matrix, (matrix.T * weights(matrix)) @ matrix])
+    return grams(columns, sample.matrix(values, sample.rows(values)))
 
 
 def _first_order(design: Design, piece: Piece) -> dict[Less, Array]:
