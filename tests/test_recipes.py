@@ -92,7 +92,7 @@ def test_an_estimator(follow):
 def test_a_predictor(follow):
     edges, units, graph = with_graph(600)
     odd = graph.sum(axis=1) % 2
-    units = units.assign(odd=np.where(odd, "yes", "no"), outcome=units["outcome"] + 20 * odd)
+    units = units.assign(odd=np.where(odd, "odd", "even"), outcome=units["outcome"] + 20 * odd)
     expected = estimate_tte(edges, units, 0.3, covariates="odd", by="region")
     before = scanned(edges, units)
     follow("A predictor")

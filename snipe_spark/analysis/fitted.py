@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from snipe_spark.analysis.columns import Regressors
+from snipe_spark.analysis.columns import EXPOSURES, Regressors
 from snipe_spark.analysis.credits import Credits, Totals
 from snipe_spark.analysis.layout import Layout, UnitSums, predictor_columns, weighing_columns
 from snipe_spark.analysis.predictors import importance, predicting, usable
@@ -28,7 +28,7 @@ from snipe_spark.stats.weights import REACH, Moment, Weight, scores
 class Series(NamedTuple):
     """The name of a request: one form of some outcomes."""
 
-    form: Less | Literal["centred", "residual", "explained"]
+    form: Less | Literal["centred", "residual", "explained", "explained by others"]
     regressors: Regressors
 
 
@@ -50,9 +50,11 @@ class Fitted:
         self._regressions = {regressors: self._regression(regressors) for regressors in predicted}
 
         self._moments: dict[Series, dict[Moment, None]] = defaultdict(dict)
+        self._explaining: dict[tuple[Weight, Series], Series | None] = {}
         for (weight, series), indices in self.alike.items():
             moments = dict.fromkeys(moment for _, moment in weight.multipliers(sources))
-            for each in filter(None, [series, self._as_units(series), self._explained(series)]):
+            explained = self._explaining[weight, series] = self._explained(series, moments)
+            for each in filter(None, [series, self._as_units(series), explained]):
                 self._moments[each] |= moments
             if self._has_level(weight, indices):
                 for each in self._levels(series):
@@ -65,16 +67,19 @@ class Fitted:
     def _levels(self, series: Series) -> list[Series]:
         """What a weight's constant multiplies: in the scores, the unit scores and the explained scores."""
         level = series._replace(form="centred") if series.form is Less.NOTHING else series
-        return [level, self._as_units(series) or level, self._explained(series) or level]
+        return [level, self._as_units(series) or level, self._explained(series, [REACH]) or level]
 
     def _as_units(self, series: Series) -> Series | None:
         left_out = series.form in (Less.REGRESSION, Less.GROUPS)
         return series._replace(form="residual") if left_out and self._with_unit_scores else None
 
     @staticmethod
-    def _explained(series: Series) -> Series | None:
-        varies = series.form is not Less.IN_SAMPLE and series.regressors.exposures
-        return series._replace(form="explained") if varies else None
+    def _explained(series: Series, moments: Iterable[Moment]) -> Series | None:
+        """Own treatment makes no scores covary where a source is credited with its own unit alone."""
+        if series.form is Less.IN_SAMPLE or not series.regressors.exposures:
+            return None
+        alone = all(moment.subset.part == "own" for moment in moments)
+        return series._replace(form="explained by others" if alone else "explained")
 
     def _weighted_gram(self, regressors: Regressors) -> Array:
         return np.asarray(self.units.weighted_gram[self.layout.weighings.index(weighing_columns(regressors))])
@@ -101,14 +106,16 @@ class Fitted:
             found[layout.places(predictor_columns(regressors))] += self._regressions[regressors].residuals[
                 : -len(outcomes)
             ]
-        elif form in (Less.IN_SAMPLE, "explained"):
-            gram = self._weighted_gram(regressors) if form == "explained" else self.units.gram
+        elif form in (Less.IN_SAMPLE, "explained", "explained by others"):
+            gram = self.units.gram if form is Less.IN_SAMPLE else self._weighted_gram(regressors)
             exposures = layout.places(regressors.exposures)
             covariates = np.compress(
                 usable(layout.columns, len(regressors.covariates), self.units.units), regressors.covariates
             )
             found = residual_coefficients(gram, found, layout.places(covariates.tolist()) + exposures)
-            if form == "explained":
+            if form == "explained by others":
+                del exposures[::EXPOSURES]
+            if form is not Less.IN_SAMPLE:
                 return np.asarray(-found * np.isin(np.arange(len(found)), exposures)[:, None])
             # An exact fit leaves only rounding, which no test is to read.
             left = np.einsum("cp,cp->p", found, gram @ found)
@@ -205,7 +212,7 @@ class Fitted:
             if self._with_unit_scores:
                 as_units = self._as_units(series)
                 unit_scores[indices] = scores(sources, slopes_of(as_units) if as_units else own)
-            if by_exposure := self._explained(series):
+            if by_exposure := self._explaining[weight, series]:
                 explained[indices] = scores(sources, slopes_of(by_exposure))
             if self._has_level(weight, indices):
                 level[indices], of_units, of_exposure = (

@@ -32,7 +32,7 @@ class StagesAgree(HypothesisCheck):
         return range(1, min(shares, self.options.beta + 2, MAX_BETA) + 1)
 
     def _totals(self, asked: Hypothesis) -> list[Target]:
-        return [target_of(self.agenda.linear[0].ask(asked, beta)) for beta in self._orders]
+        return [target_of(self.agenda.sharp.ask(asked, beta)) for beta in self._orders]
 
     def _gaps(self, asked: Hypothesis) -> list[Target]:
         return [a - b for a, b in combinations(targets_of(self.agenda.adjusted.ask(asked), "slope"), 2)]

@@ -136,7 +136,7 @@ def test_it_works_with_the_other_options_in_any_blocks(case, use_blocks):
 
 
 def test_an_unbounded_interval_is_said_stored_and_drawn(tmp_path):
-    world = Feeding(600, 8, rho=0.9, noise=5)
+    world = Feeding(600, 8, rho=0.9, noise=5, seed=1)
     result = Experiment(world.edges, world.units(), 0.5).report(tmp_path / "report.html", cascade=True)
     assert result.ci_upper == math.inf
     assert math.isfinite(result.std_error)

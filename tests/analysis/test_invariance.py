@@ -88,12 +88,10 @@ def test_text_covariates_are_categories_and_gaps_get_a_flag():
     spelled = gaps.assign(
         south=gaps["region"] == "south", gap=gaps["before"].isna(), before=gaps["before"].fillna(3)
     )
-    assert_same(
-        estimate_tte(
-            edges, gaps, 0.3, covariates=["before", "region"], missing_covariate="mean", checks=False
-        ),
-        estimate_tte(edges, spelled, 0.3, covariates=["before", "gap", "south"], checks=False),
-    )
+    given = estimate_tte(edges, gaps, 0.3, covariates=["before", "region"], missing_covariate="mean")
+    expected = estimate_tte(edges, spelled, 0.3, covariates=["before", "gap", "south"])
+    for row, wanted in zip(given.rows, expected.rows, strict=True):  # the groups' totals are single precision
+        assert (row.estimate, row.std_error) == pytest.approx((wanted.estimate, wanted.std_error), rel=1e-6)
 
 
 @pytest.mark.parametrize("level", [0, 0.1, -7e12])

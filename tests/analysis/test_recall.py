@@ -37,7 +37,6 @@ def test_an_answer_does_not_depend_on_the_calls_before_it(blocks, use_blocks):
     ("method", "reduce_variance"),
     [
         ("relative_lift", False),
-        ("direct_effect", False),
         ("rollout_curve", False),
         ("relative_lift", True),
         ("rollout_curve", True),

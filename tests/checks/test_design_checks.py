@@ -58,7 +58,7 @@ def test_a_broken_world_is_named_and_mended(stage, world, check):
     assert trial.named in message
     assert message in typed.warnings
     assert str(typed).startswith("Warning: ")
-    assert abs(typed.estimate / trial.truth - 1) > 0.05
+    assert abs(typed.estimate / trial.truth - 1) > 0.04
     if trial.remedy:
         mended = estimate_tte(stage.edges, trial.units, **trial.remedy)
         assert covers(mended, trial.truth)

@@ -53,7 +53,7 @@ def test_scratch_gives_the_same_result_and_is_left_as_found(spark, place):
         result = experiment.tte()
         assert held != ["mine"]
         assert set(held) < set(listed())
-        assert len(listed()) == len(held) + 1  # the sums, which are kept for the next call
+        assert len(listed()) == len(held) + 2  # the surroundings and the sums are kept for the next call
     spark.conf.unset("spark.sql.files.maxPartitionBytes")
     assert_same(result, estimate_tte(edges, units, 0.3, **QUICK))
     assert listed() == ["mine"]
@@ -116,7 +116,7 @@ def test_runs_are_appended_to_the_output_table(spark, tmp_path):
         (row.segment, row.estimator, row.estimate) for row in first.rows
     ]
     assert len({row.run_id for row in rows}) == 2
-    assert [row.position for row in later] == [0, 1, 2]
+    assert [row.position for row in later] == [0, 1, 2, 3, 4]
     assert json.loads(rows[0].settings) == first.settings
     assert "treated-share" in {check["name"] for check in json.loads(later[0].checks)}
     assert timedelta(0) < datetime.now() - rows[0].run_at < timedelta(minutes=30)
