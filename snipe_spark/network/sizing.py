@@ -9,7 +9,7 @@ from snipe_spark.engines.base import Engine
 from snipe_spark.options.definitions import Options
 
 _LIGHT_WIDTH = 48
-_HELD = 0.22  # the room for a value that is only held, as a share of one that is worked on
+_HELD = 0.3  # the room for a value that is only held, as a share of one that is worked on
 
 
 class Load(NamedTuple):
