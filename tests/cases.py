@@ -83,12 +83,14 @@ def approximately(value, tolerance=1e-9):
     return pytest.approx(value, rel=tolerance, abs=tolerance) if isinstance(value, float) else value
 
 
-def assert_same(result, expected):
+def assert_same(result, expected, tolerance=1e-9):
     assert len(result.rows) == len(expected.rows)
     for row, wanted in zip(result.rows, expected.rows, strict=True):
-        assert asdict(row) == approximately(asdict(wanted))
+        assert asdict(row) == approximately(asdict(wanted), tolerance)
     assert result.data == expected.data
-    assert list(map(asdict, result.diagnostics)) == approximately(list(map(asdict, expected.diagnostics)))
+    assert list(map(asdict, result.diagnostics)) == approximately(
+        list(map(asdict, expected.diagnostics)), tolerance
+    )
 
 
 EVERYTHING = {

@@ -82,16 +82,20 @@ def test_regular_graph_and_a_repeated_covariate_survive_collinearity():
     )
 
 
-def test_text_covariates_are_categories_and_gaps_get_a_flag():
+# The groups' totals are single precision.
+@pytest.mark.parametrize(("reduce_variance", "tolerance"), [(False, 1e-9), (True, 1e-6)])
+def test_text_covariates_are_categories_and_gaps_get_a_flag(reduce_variance, tolerance):
     edges, units = random_case(n=39)  # too few for a covariate's log, which a filled gap would move
     gaps = units.assign(before=units["before"].mask(units.index % 5 == 0))
     spelled = gaps.assign(
         south=gaps["region"] == "south", gap=gaps["before"].isna(), before=gaps["before"].fillna(3)
     )
-    given = estimate_tte(edges, gaps, 0.3, covariates=["before", "region"], missing_covariate="mean")
-    expected = estimate_tte(edges, spelled, 0.3, covariates=["before", "gap", "south"])
-    for row, wanted in zip(given.rows, expected.rows, strict=True):  # the groups' totals are single precision
-        assert (row.estimate, row.std_error) == pytest.approx((wanted.estimate, wanted.std_error), rel=1e-6)
+    options = {"checks": False, "reduce_variance": reduce_variance}
+    assert_same(
+        estimate_tte(edges, gaps, 0.3, covariates=["before", "region"], missing_covariate="mean", **options),
+        estimate_tte(edges, spelled, 0.3, covariates=["before", "gap", "south"], **options),
+        tolerance,
+    )
 
 
 @pytest.mark.parametrize("level", [0, 0.1, -7e12])
