@@ -34,7 +34,7 @@ class BlockedEngine(LocalEngine):
 def use_blocks(monkeypatch):
     def switch(count):
         monkeypatch.setattr(BlockedEngine, "blocks", count)
-        monkeypatch.setattr("snipe_spark.formats.opening.LocalEngine", BlockedEngine)
+        monkeypatch.setattr("snipe_spark.inputs.given.LocalEngine", BlockedEngine)
 
     return switch
 

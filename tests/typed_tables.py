@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from snipe_spark.formats.opening import Inputs
 from snipe_spark.formats.values import labels
+from snipe_spark.inputs.given import Inputs
 from snipe_spark.options.definitions import Options
 
 ROWS = 12

@@ -8,7 +8,7 @@ from functools import partial
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.recall import FORGETFUL, Recall
 from snipe_spark.engines.base import rows_of
-from snipe_spark.inputs.measures import read_measures
+from snipe_spark.inputs.choosing_measures import read_measures
 from snipe_spark.network.blocks import Network
 from snipe_spark.network.surroundings import SURROUNDINGS, with_surroundings
 from snipe_spark.options.definitions import Options

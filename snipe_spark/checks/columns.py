@@ -16,7 +16,6 @@ from snipe_spark.checks.base import Check, Evidence, Verdict
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import shell_word
-from snipe_spark.formats.names import loose
 from snipe_spark.inputs.survey import Groups
 
 _LEAST_CLUSTERS = 10
@@ -35,16 +34,13 @@ class DesignColumns(Check):
         if reason := self.design.obstacles.get("design-columns"):
             yield Verdict("skipped", reason)
             return
-        columns, left_out = self.network.people.survey()
+        survey = self.network.people.survey()
+        columns = survey.without([y.name for y in self.study.columns.measures.outcomes])
+        left_out = survey.left_out
         if columns is None:
             yield Verdict("skipped", "The other columns could not be read.")
             return
-        measured = {loose(y.name) for y in self.study.columns.measures.outcomes}
-        columns = {
-            name: groups
-            for name, groups in columns.items()
-            if loose(name) not in measured and len(groups.sums)
-        }
+        columns = {name: groups for name, groups in columns.items() if len(groups.sums)}
         level = LEVELS[self.name] / max(len(columns), 1)
         # The coarsest groups that are whole are the clusters, and the finest that are balanced the strata.
         by_size = sorted(columns.items(), key=lambda item: item[1].sums[:, 0].mean())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from snipe_spark.checks.levels import LEVELS
-from snipe_spark.inputs.clock import DAY
+from snipe_spark.core.times import DAY
 from snipe_spark.inputs.logs.timeline import Timeline
 from snipe_spark.output.row import Diagnostic
 from snipe_spark.output.wording import number

@@ -18,7 +18,7 @@ from snipe_spark.engines.session import spark_engine
 from snipe_spark.experiment.facade import SingleRun
 from snipe_spark.experiment.finishing import Extras
 from snipe_spark.experiment.prepared import announced
-from snipe_spark.formats.opening import Inputs
+from snipe_spark.inputs.given import Inputs
 from snipe_spark.options.definitions import METRICS_OPTIONS, Options
 from snipe_spark.options.specs import listed
 from snipe_spark.output.catalog import recorded

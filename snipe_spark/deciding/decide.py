@@ -13,11 +13,9 @@ from snipe_spark.deciding.readings import ASSUMPTIONS, Analysed, analysed
 from snipe_spark.deciding.verdict import Verdict
 from snipe_spark.experiment.by_parties import sums_of_events
 from snipe_spark.experiment.prepared import Prepared, require_graph
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.formats.table import positions
-from snipe_spark.inputs.clock import DAY
-from snipe_spark.inputs.edges import Edges
-from snipe_spark.inputs.loading import Tables
+from snipe_spark.inputs.edges import ends_are_guessed
+from snipe_spark.inputs.given import Inputs
+from snipe_spark.inputs.tables import Tables
 from snipe_spark.options.definitions import DECIDE_OPTIONS, SPECS, Options
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import DecideOptions, Unpack
@@ -139,8 +137,7 @@ class Request:
             if self.assume != "no-spillover" and any(x.warned({ReversedEdges.name}) for x in found.values()):
                 both_ways = _REVERSED
                 prepared, found = self._analysed(inputs, True)
-            events = prepared.tables.events() if options.start else None
-            days = (events.reader.end - events.reader.start) / DAY if events else None
+            days = prepared.tables.days
             table = prepared.tables.event_table
         said = [*filter(None, [both_ways]), *(table.remarks if table and options.event_id else ())]
         verdict = Verdict(self.criteria, self.assume, self.history, found, counted, days, said)
@@ -161,14 +158,16 @@ class Request:
         by_parties = self.assume in ("parties", "no-spillover") and sums_of_events(options) == options.outcome
         if "edges" not in inputs.given or options.undirected or options.reverse or two_sided or by_parties:
             return False
-        return Edges.are_guessed(inputs.open("edges"), options)
+        return ends_are_guessed(inputs.stored("edges"), options)
 
     def _refuse_unknown_metrics(self, tables: Tables) -> None:
         defined = [each.name for each in tables.options.event_metrics]
         others = [name for name in self.metrics if name not in defined]
         units = tables.units if others and "units" in tables.inputs.given else None
         columns = units.names if units else []
-        if (units or defined) and (unknown := [name for name in others if not positions(columns, name)]):
+        if (units or defined) and (
+            unknown := [name for name in others if not (units and units.matching(name))]
+        ):
             known = ", ".join(f'"{name[:40]}"' for name in [*defined, *columns][:30])
             raise InputError(
                 f'"{unknown[0]}" is neither a --metric nor a column of the units, which are {known}. Correct '

@@ -17,9 +17,8 @@ from snipe_spark.core.summary import Summary, largest, merged_by, smallest, summ
 from snipe_spark.designs.comparisons import Comparison
 from snipe_spark.engines.base import Dataset, Engine, Group
 from snipe_spark.engines.partitioning import hashes
-from snipe_spark.formats.table import is_user_key
 from snipe_spark.inputs.faults import Fault
-from snipe_spark.inputs.nodes import chance_columns
+from snipe_spark.inputs.nodes import chance_columns, is_user_column
 from snipe_spark.options.definitions import Options
 from snipe_spark.stats.draws import Draws
 from snipe_spark.stats.neighbourhoods import EDGES, Listed, Neighbourhoods
@@ -318,4 +317,4 @@ def with_columns(rows: pa.Table, added: Mapping[str, Array | pa.Array]) -> pa.Ta
 
 def design_columns(rows: pa.Table) -> list[str]:
     """Those that say how a row was treated."""
-    return [name for name in rows.column_names if name not in ("id", "cluster") and not is_user_key(name)]
+    return [name for name in rows.column_names if name not in ("id", "cluster") and not is_user_column(name)]

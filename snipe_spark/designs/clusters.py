@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import numbered
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Feature, Sources, design_columns, with_columns
 from snipe_spark.designs.bernoulli import Bernoulli
 from snipe_spark.engines.base import Dataset, Engine, Group, rows_of
-from snipe_spark.formats.values import numbered
 from snipe_spark.inputs.faults import Fault, Refuser, tally
 
 

@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import numbered
 from snipe_spark.core.privacy import private
 from snipe_spark.designs.base import Design, Feature, Remarks, SourceFacts, Sources
 from snipe_spark.designs.bernoulli import Bernoulli
 from snipe_spark.designs.clusters import Clusters
 from snipe_spark.designs.comparisons import Comparison, Formula
 from snipe_spark.engines.partitioning import hashes
-from snipe_spark.formats.values import numbered
 from snipe_spark.inputs.faults import tally
 from snipe_spark.inputs.nodes import Stage
 from snipe_spark.stats.estimands import observed_mean

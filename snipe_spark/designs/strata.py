@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array, row_sums
+from snipe_spark.core.columns import numbered
 from snipe_spark.core.errors import InputError, option
 from snipe_spark.core.summary import Summary, merge, merged_by
 from snipe_spark.designs.base import Feature, Remarks, SourceFacts, Ties, outsiders, with_columns
 from snipe_spark.designs.bernoulli import Bernoulli
 from snipe_spark.engines.base import Dataset, Engine, Group
 from snipe_spark.engines.partitioning import hashes
-from snipe_spark.formats.values import numbered
 from snipe_spark.inputs.nodes import chance_columns
 from snipe_spark.options.definitions import Options
 from snipe_spark.stats.draws import Draws

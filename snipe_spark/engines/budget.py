@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from snipe_spark.core.limits import DEFAULT_WORKER_MEMORY
@@ -34,3 +36,14 @@ class Budget(NamedTuple):
     def batch(self) -> int:
         """The bytes of input that are worked on at once."""
         return self.room // 12
+
+
+def memory_available() -> int:
+    """On this machine, in bytes."""
+    import psutil  # workers need not have it
+
+    available = int(psutil.virtual_memory().available)
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):  # a container may have less than its host
+            available = min(available, int(Path(limit).read_text()))
+    return available

@@ -14,7 +14,7 @@ from snipe_spark.engines.plans import may_be_small
 from snipe_spark.engines.session import is_spark_frame
 from snipe_spark.engines.spark import SparkEngine
 
-SMALL_CELLS = 1_000_000  # rows × columns, in each table
+SMALL_CELLS = 1_000_000  # in each table
 
 
 def are_small(tables: Iterable[Any]) -> bool:
@@ -26,9 +26,18 @@ def are_small(tables: Iterable[Any]) -> bool:
         return False
     if any(frame.isStreaming or not may_be_small(frame) for frame in frames):
         return False
-    return all(
-        frame.limit(most := SMALL_CELLS // max(len(frame.columns), 1)).count() < most for frame in frames
-    )
+    return all(_cells(frame) < SMALL_CELLS for frame in frames)
+
+
+def _cells(frame: DataFrame) -> int:
+    """Up to the limit. Each member of a list counts, and in JSON those are parted by commas."""
+    names = [f"c{place}" for place in range(len(frame.columns))]
+    head = frame.toDF(*names).limit(SMALL_CELLS // max(len(names), 1) + 1)
+    nested = [x.name for x in head.schema if x.dataType.typeName() in ("array", "map", "struct")]
+    if not nested:
+        return len(names) * head.count()
+    members = " + ".join(f"coalesce(regexp_count(to_json({name}), ','), 0)" for name in nested)
+    return head.selectExpr(f"sum({len(names)} + {members})").collect()[0][0] or 0
 
 
 class DriverEngine(LocalEngine):

@@ -33,6 +33,12 @@ if TYPE_CHECKING:
 In = TypeVar("In")
 Out = TypeVar("Out")
 _PACKAGE = __name__.partition(".")[0]
+_LIBRARIES = ("xopen", "charset_normalizer")  # pure Python, for workers that lack them
+# xopen imports this compiled module whether or not it meets zstd.
+_WITHOUT_ZSTD = {
+    "backports.__init__": b"",
+    "backports.zstd": b"def __getattr__(name): raise AttributeError('for zstd, install xopen on workers')",
+}
 _MARK = "snipe-input-error:"
 _BROADCASTS: WeakKeyDictionary[object, Broadcast[bytes]] = WeakKeyDictionary()
 
@@ -48,7 +54,8 @@ def _sources(folder: Traversable, name: str) -> Iterator[tuple[str, bytes]]:
 @cache
 def _bundle() -> tuple[str, bytes]:
     """The source of every module but the command line's, and a digest by which a worker knows it."""
-    packed = bz2.compress(pickle.dumps(dict(_sources(files(_PACKAGE), _PACKAGE))))
+    sources = {name: text for each in (_PACKAGE, *_LIBRARIES) for name, text in _sources(files(each), each)}
+    packed = bz2.compress(pickle.dumps(sources | _WITHOUT_ZSTD))
     return hashlib.sha256(packed).hexdigest(), packed
 
 
@@ -83,9 +90,14 @@ def shipped(
             class Importer:
                 digest = ""
 
+                def __init__(self, is_ours: bool):
+                    self.is_ours = is_ours
+
                 def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
                     folder = f"{name}.__init__" in sources
-                    known = folder or name in sources
+                    known = (folder or name in sources) and self.is_ours == (
+                        name.partition(".")[0] == package
+                    )
                     return ModuleSpec(name, self, is_package=folder) if known else None  # type: ignore[arg-type]
 
                 def create_module(self, spec: ModuleSpec) -> None:
@@ -98,7 +110,8 @@ def shipped(
                     exec(compile(text, name.replace(".", "/") + ".py", "exec", dont_inherit=True), names)
 
             Importer.digest = digest
-            sys.meta_path[:] = [Importer(), *(old for old in sys.meta_path if not hasattr(old, "digest"))]
+            installed = [old for old in sys.meta_path if not hasattr(old, "digest")]
+            sys.meta_path[:] = [Importer(True), *installed, Importer(False)]  # a worker's own libraries win
             for name in [name for name in sys.modules if name.partition(".")[0] == package]:
                 del sys.modules[name]
         modules = len(sys.modules)

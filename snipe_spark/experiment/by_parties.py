@@ -33,7 +33,8 @@ from snipe_spark.experiment.finishing import (
     with_lifts,
 )
 from snipe_spark.inputs.logs.events import Events
-from snipe_spark.inputs.logs.timeline import EXPOSED, LATER, Period, Timeline, during
+from snipe_spark.inputs.logs.periods import Period
+from snipe_spark.inputs.logs.timeline import EXPOSED, LATER, Timeline, during
 from snipe_spark.network.population import Population
 from snipe_spark.options.definitions import SPECS, Options
 from snipe_spark.output.result import Result

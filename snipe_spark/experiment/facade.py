@@ -15,7 +15,7 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.experiment.by_parties import sums_of_events
 from snipe_spark.experiment.finishing import Extras
 from snipe_spark.experiment.prepared import Prepared, announced, require_graph
-from snipe_spark.formats.opening import Inputs
+from snipe_spark.inputs.given import Inputs
 from snipe_spark.network.blocks import Network
 from snipe_spark.network.build import build_network
 from snipe_spark.options.definitions import Options
@@ -202,8 +202,7 @@ class Experiment:
         ['id', 'weight']
         """
         self._refuse_parties("weights")
-        stored = self._network.people.table.variable(self._options.id, "id").kind
-        as_text = stored == "string" and "units" not in self._inputs.paths
+        as_text = self._network.people.table.is_text(self._options.id) and "units" not in self._inputs.paths
         return self._inputs.native(weights_table(self._network, self._chosen(None, beta, {}), as_text))
 
     @documented

@@ -11,8 +11,7 @@ from snipe_spark.core.arrays import Array
 from snipe_spark.designs.base import Design
 from snipe_spark.engines.base import Group
 from snipe_spark.experiment.finishing import Silences, silence
-from snipe_spark.formats.table import Variable
-from snipe_spark.formats.values import numbers
+from snipe_spark.inputs.measures import Outcome
 from snipe_spark.network.population import Population
 from snipe_spark.output.row import Row
 from snipe_spark.stats.baselines import arm_sums
@@ -26,7 +25,9 @@ def with_randomised_side(
     names = {row.outcome for row in rows if row.estimator == "difference-in-means"} & {*table.names}
     if not (table.logged and names):
         return list(rows), {}
-    sums = people.members.total(partial(_sums, people.design, [table.variable(x, "metric") for x in names]))
+    sums = people.members.total(
+        partial(_sums, people.design, [Outcome(table.variable(x, "metric")) for x in names])
+    )
     comparisons = {(each.arm, each.versus): each for each in people.design.comparisons}
 
     def filled(row: Row) -> Row:
@@ -47,6 +48,6 @@ def with_randomised_side(
     return rows, {(name, x.arm): silence(sums[name], 0.0, x) for name in names for x in against_control}
 
 
-def _sums(design: Design, variables: Sequence[Variable], group: Group) -> dict[str, Array]:
+def _sums(design: Design, outcomes: Sequence[Outcome], group: Group) -> dict[str, Array]:
     arms = design.arms(group.rows) or []
-    return {x.name: arm_sums(arms, numbers(group.rows[x.key], x.decimal)[0]) for x in variables}
+    return {y.name: arm_sums(arms, y.values(group.rows)) for y in outcomes}

@@ -15,11 +15,13 @@ from snipe_spark.designs.choice import design_of
 from snipe_spark.experiment.by_parties import analyse_parties, refuse_graph_options, sums_of_events
 from snipe_spark.experiment.finishing import Analysis, Extras, OverTime
 from snipe_spark.experiment.run import analyse
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.formats.table import Table
 from snipe_spark.inputs.edges import Edges
-from snipe_spark.inputs.loading import Loaded, Tables
+from snipe_spark.inputs.given import Inputs
+from snipe_spark.inputs.logs.exposure_log import ExposureLog
 from snipe_spark.inputs.logs.timeline import EARLIER, EXPOSED, LATER, during
+from snipe_spark.inputs.preparing import PreparedTables, prepare
+from snipe_spark.inputs.tables import Tables
+from snipe_spark.inputs.users import UserTable
 from snipe_spark.network.blocks import Network
 from snipe_spark.network.build import build_network
 from snipe_spark.network.launches import with_launch_segments
@@ -49,31 +51,30 @@ class Prepared:
         inputs: Inputs,
         *,
         every_column: bool = False,
-        also: Table | None = None,
+        scanned: ExposureLog | None = None,
         by_parties: bool = True,
         phased: Sequence[str] = (),
     ):
-        """The ids of the table `also` are among everybody. Unless `by_parties`, those only make the graph.
+        """The users of a log that is being `scanned` are in the population.
+
+        Unless `by_parties`, those only make the graph.
 
         The outcomes that are `phased` can be followed by the time since exposure.
         """
         self.by_parties = by_parties
         self.inputs = inputs
         self.engine = inputs.engine
-        self._design = design_names(inputs.options)
-        self.tables = Tables(inputs, self._design, every_column, phased)
-        self._also = also
+        self.tables = Tables(inputs, design_names(inputs.options), every_column, phased)
+        self._scanned = scanned
         self._recall = Recall(self.engine)
         self._will_recur = every_column  # those are loaded for calls to come
         self._network: Network | None = None
 
     @cached_property
-    def loaded(self) -> Loaded:
+    def loaded(self) -> PreparedTables:
         log.info("Reading and checking the units")
-        options = self.inputs.options
-        loaded = Loaded(self.tables, self._design, also=self._also)
-        loaded.edges = loaded.edges or Edges.loops(loaded.units, options)
-        return loaded
+        loaded = prepare(self.tables, scanned=self._scanned)
+        return loaded._replace(edges=loaded.edges or Edges.loops(loaded.units, loaded.options))
 
     @property
     def edges(self) -> Edges:
@@ -92,7 +93,7 @@ class Prepared:
     @cached_property
     def parties(self) -> Population:
         with self.engine.scope(keep=True):
-            loaded = Loaded(self.tables, self._design, sums=False, also=self._also)
+            loaded = prepare(self.tables, sum_events=False, scanned=self._scanned)
             options = loaded.options
             width = 8 * (1 + len(options.parties)) * len(options.outcome)
             return load_population(
@@ -103,7 +104,7 @@ class Prepared:
                 0,
                 treated=True,
                 columns=width,
-                everybody=options.enrolled is not None,
+                with_outsiders=options.enrolled is not None,
             )
 
     def joined(
@@ -111,9 +112,9 @@ class Prepared:
         options: Options,
         columns: int = 0,
         *,
-        everybody: bool = False,
+        with_outsiders: bool = False,
         launch: bool = False,
-        units: Table | None = None,
+        units: UserTable | None = None,
     ) -> Network:
         loaded = self.loaded
         options = replace(options, two_sided=loaded.options.two_sided, undirected=loaded.options.undirected)
@@ -126,7 +127,7 @@ class Prepared:
             size,
             treated=True,
             columns=columns,
-            everybody=everybody,
+            with_outsiders=with_outsiders,
         )
         people = with_launch_segments(people, options) if launch else people
         return build_network(self.engine, self.edges, people, options, carry=(LAUNCH,) * launch)
@@ -217,7 +218,7 @@ class Prepared:
             return []
         units = self.loaded.logs.units(names)
         days = {day: name for name in names for day in units.names if day.startswith(f"{name} to ")}
-        units.priors = {day: units.priors[name] for day, name in days.items()}
+        units = replace(units, pasts={day: units.pasts[name] for day, name in days.items()})
         daily = replace(
             options,
             outcome=tuple(days),

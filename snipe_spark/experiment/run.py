@@ -82,7 +82,7 @@ def analyse(
     said = options.unused(extras.report)
     study = widened = study.surrounded(recall)
     if options.reduces or options.cascade:
-        widened, whose = with_everybody(study, partial(resized, widest, width, everybody=True))
+        widened, whose = with_everybody(study, partial(resized, widest, width, with_outsiders=True))
         said += whose
     sharper = [estimator for make in ESTIMATORS if (estimator := make(study))]
     if options.reduces:
@@ -113,7 +113,7 @@ def analyse(
         )
     if options.launch_by:
         counted = widened if options.reduces else study
-        segmented = resized(widest, width, everybody=counted is not study, launch=True)
+        segmented = resized(widest, width, with_outsiders=counted is not study, launch=True)
         _add_launches(evidence, counted.on(segmented).surrounded())
     silent = silences(agenda.plain, agenda.overall, found)
     if network.people.two_sided:

@@ -1,178 +1,187 @@
-"""Dates and times in their usual spellings, as days since 1970."""
+"""Dates and times, as microseconds since 1970 in UTC. Arrow reads ISO 8601, and pandas other spellings.
+
+A column has one order of day, month and year. It is never guessed: the orders that fit must agree.
+"""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask, distinct_values, matches
 from snipe_spark.core.errors import InputError
-from snipe_spark.core.summary import Summary, largest
-from snipe_spark.formats.values import ABSENT, flags, labels
+from snipe_spark.core.summary import Summary, merged_by, summed
+from snipe_spark.core.times import DAY, NEVER
+from snipe_spark.formats.values import ABSENT, labels
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_NAME = "(?P<m>" + "|".join(_MONTHS) + r")[a-z]*\.?"
-_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
-_YEAR = r"(?P<y>\d{4}|\d\d)"
-_TIME = (
-    r"(?:[t ,:]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap])?m?"
-    r" ?(?:z|utc|gmt|(?P<zone>[+-]\d\d):?(?P<past>\d\d)?)?)?$"
+# Dates are matched with a dot or a bar between their fields.
+_IN_ANY_ORDER = ("%Y|%m|%d", "%Y.%m.%d", "%d.%m.%Y", "%d|%b|%Y", "%d|%b|%y", "%b|%d|%Y", "%b|%d|%y")
+ORDERS = {
+    "day": ("%d|%m|%Y", "%d|%m|%y", "%d.%m.%y"),
+    "month": ("%m|%d|%Y", "%m|%d|%y"),
+    "year": ("%y|%m|%d", "%y.%m.%d"),
+}
+_CLOCKS = ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S%p", "%I:%M:%S.%f%p", "%I:%M%p")
+_PARTS = (
+    r"^(?P<date>.*?)(?:[t ,:]+(?P<clock>\d\d?:\d\d[\d:.]*(?: ?[ap]m)?) ?(?P<zone>z|utc|gmt|[+-][\d:]+)?)?$"
 )
-_EITHER = rf"(?P<d>\d\d?)[/-](?P<m>\d\d?)[/-]{_YEAR}"  # which of the two is the day depends on the column
-_SPELLINGS = (
-    r"(?P<y>\d{4})[-/.年] ?(?P<m>\d\d?)[-/.月] ?(?P<d>\d\d?)日?",
-    rf"(?P<d>\d\d?)\.(?P<m>\d\d?)\.{_YEAR}",
-    rf"{_DAY}[-/ .]*{_NAME}[-/ ,]*{_YEAR}",
-    rf"{_NAME} {_DAY},? {_YEAR}",
-    _EITHER,
+_DATE_TIDYING = (
+    (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |日$", ""),
+    (r"(\d)(?:st|nd|rd|th)\b", r"\1"),
+    (r"[-/ .]*([a-z]{3})[a-z]*[-/ .,]*", r" \1 "),
+    (r"^ ", ""),
+    (r"\. ", "."),
+    (r"[-/ ,年月]+", "|"),
 )
+_ZONE_TIDYING = ((r"^(z|utc|gmt)$", "+00"), (r"^(...)$", r"\100"))
+_UTC = r"(?i)^(etc/)?(utc|gmt|z|zulu|universal|[+-]00:?00)$"
+_YEAR_1900 = -25_567 * DAY  # the date of a time that has none
+
+
+def _last_examples(left: dict[Any, str], right: dict[Any, str]) -> dict[Any, str]:
+    return {key: max(left.get(key, ""), right.get(key, "")) for key in left | right}
 
 
 @dataclass(frozen=True)
 class DateFacts(Summary):
     """Of the values of a column."""
 
-    dates: int
-    others: int
-    either: int  # spelled so that day and month could be swapped
-    day_first: int  # of those: only so readable
-    month_first: int
-    alone: int  # times that no other row beside them shares
-    example: str = largest("")
+    dates: int = summed(0)
+    others: int = summed(0)
+    zoneless: int = summed(0)
+    local: int = summed(0)  # in a zone other than UTC
+    misfits: dict[str, str] = merged_by(_last_examples, {})  # by order: a date that only others read
+    disputed: dict[tuple[str, str], str] = merged_by(
+        _last_examples, {}
+    )  # by two: one that they read differently
 
     @property
-    def ambiguous(self) -> bool:
-        return bool(self.either) and bool(self.day_first) == bool(self.month_first)
+    def fitting(self) -> list[str]:
+        return [order for order in ORDERS if order not in self.misfits]
 
-    def refuse_ambiguity(self, name: str) -> None:
-        if self.ambiguous:
+    @property
+    def depend_on_order(self) -> bool:
+        return bool(self.disputed or self.misfits)
+
+    @property
+    def order(self) -> str | None:
+        """None if no order fits, or if several do and they disagree."""
+        agreed = self.disputed.keys().isdisjoint(combinations(self.fitting, 2))
+        return self.fitting[0] if self.fitting and agreed else None
+
+    def settled_order(self, column: str) -> str:
+        if order := self.order:
+            return order
+        if self.fitting:
+            pair = next(each for each in combinations(self.fitting, 2) if each in self.disputed)
+            fault = f"dates whose {' and '.join(pair)} are ambiguous (for example {self.disputed[pair]})"
+        else:
+            examples = f"{self.misfits['month']} and {self.misfits['day']}"
             fault = (
-                "has some dates with the day first and some with the month"
-                if self.day_first
-                else "has dates whose day and month are ambiguous"
+                f"some dates with the day first and some with the month or the year (for example {examples})"
             )
-            raise InputError(
-                f'Column "{name}" {fault} (for example {self.example}). Save them as 2026-03-31.'
-            )
+        raise InputError(f'Column "{column}" has {fault}. Save them as 2026-03-31.')
 
 
-def _parts(text: pa.ChunkedArray) -> tuple[dict[str, Array], Array]:
-    """Each field as a number, NaN where a value is no date; and which values are spelled as `_EITHER`."""
-    fields = {name: np.full(len(text), np.nan) for name in ("y", "m", "d", "time")}
-    rows = np.flatnonzero(flags(pc.is_valid(text)))
-    either = np.zeros(len(text), bool)
-    text = pc.utf8_lower(text).combine_chunks()
-    for spelling in _SPELLINGS:
-        if not len(rows):
-            break
-        found = pc.extract_regex(
-            text.take(rows), r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?" + spelling + _TIME
-        )
-        matched = flags(pc.is_valid(found))
-        found = found.drop_null()
-        here = rows[matched]
-        rows = rows[~matched]
-        year = _number(found, "y")
-        fields["y"][here] = year + np.where(year < 69, 2000, 1900) * (year < 100)
-        fields["d"][here] = _number(found, "d")
-        fields["m"][here] = (
-            np.asarray(pc.index_in(found.field("m"), pa.array(_MONTHS))) + 1
-            if _NAME in spelling
-            else _number(found, "m")
-        )
-        fields["time"][here] = _time_of_day(found)
-        either[here] = spelling == _EITHER
-    return fields, either
+def read_dates(column: pa.ChunkedArray, order: str = "day") -> tuple[Array, DateFacts]:
+    """Of dates, times or text. A time with no zone counts as UTC."""
+    present = len(column) - column.null_count
+    if pa.types.is_temporal(column.type):
+        zone = getattr(column.type, "tz", None)
+        is_local = zone and not matches(pa.array([zone]), _UTC)[0]
+        facts = DateFacts(present, zoneless=0 if zone else present, local=present if is_local else 0)
+        return _microseconds(column.cast(pa.timestamp("us", zone), safe=False)), facts
+    if column.type != pa.string():
+        return np.full(len(column), NEVER), DateFacts(others=present)
+    with suppress(pa.ArrowInvalid):
+        return read_dates(column.cast(pa.timestamp("us")))
+    with suppress(pa.ArrowInvalid):
+        times = _microseconds(column.cast(pa.timestamp("us", "UTC")))
+        return times, DateFacts(present, local=present - int(matches(column, r"(Z|[+-]00:?(00)?)$").sum()))
+    return _from_other_spellings(column, order)
 
 
-def _number(found: pa.StructArray, field: str) -> Array:
-    """0 where it was left out."""
-    digits = pc.utf8_ltrim(found.field(field), "+")
-    return np.asarray(pc.if_else(pc.equal(digits, ""), "0", digits).cast(pa.float64()))
+def read_days(column: pa.ChunkedArray, order: str) -> Array:
+    """Since 1970, and NaN where there is no date."""
+    times = read_dates(column, order)[0]
+    return np.where(times == NEVER, np.nan, times / DAY)
 
 
-def _time_of_day(found: pa.StructArray) -> Array:
-    """In days from midnight in UTC; NaN where there is no such time."""
-    hour = _number(found, "hour")
-    minute = _number(found, "minute")
-    second = _number(found, "second")
-    zone = _number(found, "zone")
-    past = _number(found, "past")
-    has_half = flags(pc.not_equal(found.field("half"), ""))
-    afternoon = flags(pc.equal(found.field("half"), "p"))
-    real = (hour * 3600 + minute * 60 + second <= 86_400) & (minute < 60) & (second < 61)
-    real &= (np.abs(zone) <= 14) & (past < 60) & (~has_half | (hour <= 12))
-    hours = np.where(has_half, hour % 12 + 12 * afternoon, hour) - zone
-    minutes = minute - np.copysign(past, zone)
-    return np.where(real, (hours + minutes / 60 + second / 3600) / 24, np.nan)
-
-
-def _distinct(column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array]:
-    """Its values, the last of them null, and each row's place among them."""
-    text = labels(column)
-    encoded = (
-        pc.if_else(pc.is_in(pc.utf8_lower(text), value_set=pa.array(ABSENT)), None, text)
-        .combine_chunks()
-        .dictionary_encode()
-    )
-    return pa.chunked_array([encoded.dictionary, pa.nulls(1, pa.string())]), np.asarray(
-        pc.fill_null(encoded.indices, len(encoded.dictionary))
-    )
-
-
-def date_facts(column: pa.ChunkedArray) -> DateFacts:
-    if not pa.types.is_string(column.type) or not flags(pc.match_substring_regex(column[:1000], r"\d")).any():
-        return DateFacts(0, len(column) - column.null_count, 0, 0, 0, 0)
-    values, place = _distinct(column)
-    fields, either = _parts(values)
-    rows = np.bincount(place, minlength=len(values))
-    dated = ~np.isnan(fields["y"])
-    swappable = either & (fields["d"] != fields["m"])
-    return DateFacts(
-        dates=int(rows[dated].sum()),
-        others=int(rows[:-1][~dated[:-1]].sum()),
-        either=int(swappable.sum()),
-        day_first=int((either & (fields["d"] > 12)).sum()),
-        month_first=int((either & (fields["m"] > 12)).sum()),
-        alone=int(((rows == 1) & (np.nan_to_num(fields["time"]) != 0)).sum()),
-        example=pc.max(values.filter(swappable)).as_py() or "",
-    )
-
-
-def are_dates(samples: Sequence[str]) -> bool:
-    if not any(len(each) > 5 and not re.fullmatch(r"-?\d*\.?\d*", each) for each in samples):
+def holds_dates(head: pa.ChunkedArray) -> bool:
+    """Whether most of the first few values are dates."""
+    if head.type != pa.string():
+        return bool(pa.types.is_temporal(head.type))
+    head = head[:1000].drop_null()[:50]
+    if not matches(head, r"\d.*[-/.年 a-zA-Z].*\d\d|\d\.\d\d?\.\d").any():
         return False
-    facts = date_facts(pa.chunked_array([samples], pa.string()))
+    facts = read_dates(head)[1]
     return facts.dates > facts.others
 
 
-def days(column: pa.ChunkedArray, month_first: bool) -> Array:
-    """NaN where there is no date, or no such day."""
-    values, place = _distinct(column)
-    fields, either = _parts(values)
-    swap = either & month_first
-    month = np.where(swap, fields["d"], fields["m"])
-    day = np.where(swap, fields["m"], fields["d"])
-    months = np.nan_to_num((fields["y"] - 1970) * 12 + month - 1).astype(np.int64)
-    start, following = (
-        (months + later).astype("datetime64[M]").astype("datetime64[D]").astype(float) for later in (0, 1)
-    )
-    real = (month >= 1) & (month <= 12) & (day >= 1) & (start + day <= following)
-    return np.asarray(np.where(real, start + day - 1 + fields["time"], np.nan)[place])
+def _microseconds(times: pa.ChunkedArray) -> Array:
+    whole = times.cast(pa.int64())
+    return np.asarray(pc.fill_null(whole, NEVER) if whole.null_count else whole)
 
 
-def as_labels(column: pa.ChunkedArray, facts: DateFacts) -> pa.ChunkedArray:
-    """One spelling for each date. Times that mostly stand alone count as their day."""
-    if facts.others or not facts.dates or facts.ambiguous:
-        return labels(column)  # whichever is the day, equal text is one group
-    found = days(column, bool(facts.month_first))
-    seconds = np.nan_to_num(
-        np.floor(found) * 86_400 if 2 * facts.alone > facts.dates else np.round(found * 86_400)
+def _from_other_spellings(column: pa.ChunkedArray, order: str) -> tuple[Array, DateFacts]:
+    """Dates, times of day and zones are each parsed by their distinct values, which are few."""
+    text = pc.fill_null(pc.utf8_lower(labels(column)), "")
+    parts = pc.extract_regex(text, "(?s)" + _PARTS)
+    (dates, of_date), (clocks, of_clock), (zones, of_zone) = (
+        distinct_values(pc.struct_field(parts, [place])) for place in range(3)
     )
-    text = pc.replace_substring(pa.array(seconds.astype("datetime64[s]")).cast(pa.string()), " 00:00:00", "")
-    return pc.if_else(np.isnan(found), labels(column), text)
+    tidy = _tidied(dates, _DATE_TIDYING)
+    in_any_order = _parsed(tidy, _IN_ANY_ORDER)
+    readings = {name: np.maximum(in_any_order, _parsed(tidy, formats)) for name, formats in ORDERS.items()}
+    clock = _parsed(_tidied(clocks, [(" ", ""), ("^$", "00:00")]), _CLOCKS)[of_clock]
+    offset = _parsed(_tidied(zones, [*_ZONE_TIDYING, ("^$", "+0000")]), ["%z"])[of_zone]
+    zoneless = as_mask(pc.equal(zones, ""))[of_zone]
+    is_date = np.max([*readings.values()], axis=0) != NEVER
+    dated = is_date[of_date] & (clock != NEVER) & (offset != NEVER)
+    day = readings[order][of_date]
+    times = np.where(dated & (day != NEVER), day + (clock - _YEAR_1900) + (offset - _YEAR_1900), NEVER)
+    disputes = {
+        (a, b): (readings[a] != readings[b]) & (np.minimum(readings[a], readings[b]) != NEVER)
+        for a, b in combinations(ORDERS, 2)
+    }
+
+    def examples(rows: dict[Any, Array]) -> dict[Any, str]:
+        return {key: pc.max(dates.filter(each)).as_py() for key, each in rows.items() if each.any()}
+
+    return times, DateFacts(
+        dates=int(dated.sum()),
+        others=int((~dated & ~as_mask(pc.is_in(text, value_set=pa.array(ABSENT)))).sum()),
+        zoneless=int((dated & zoneless).sum()),
+        local=int((dated & (offset != _YEAR_1900)).sum()),
+        misfits=examples({name: is_date & (each == NEVER) for name, each in readings.items()}),
+        disputed=examples(disputes),
+    )
+
+
+def _tidied(text: pa.ChunkedArray, replacements: Sequence[tuple[str, str]]) -> pa.ChunkedArray:
+    for pattern, replacement in replacements:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text
+
+
+def _parsed(text: pa.ChunkedArray, formats: Sequence[str]) -> Array:
+    """No value fits two of the formats. A leading mark keeps pandas from taking one for ISO 8601, loosely."""
+    found = np.full(len(text), NEVER)
+    marked = pc.binary_join_element_wise("@", text, "").to_numpy()
+    unread = np.flatnonzero(matches(text, r"^.{0,20}\d.{0,20}$"))
+    for each in formats:
+        if not len(unread):
+            break
+        times = pd.to_datetime(marked[unread], format="@" + each, errors="coerce", utc=True)
+        found[unread] = times.tz_localize(None).to_numpy().astype("datetime64[us]").view(np.int64)
+        unread = unread[found[unread] == NEVER]
+    return found

@@ -5,8 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.parsers import expat
 
@@ -14,11 +13,12 @@ import numpy as np
 import scipy.sparse
 
 from snipe_spark.core.errors import InputError
-from snipe_spark.formats.text.streams import wide_encoding
+from snipe_spark.formats.text.streams import File, chunks
 
 
 def _text(head: bytes) -> str:
-    return head.decode(wide_encoding(head) or "utf-8-sig", "replace").lstrip()
+    """Its ASCII, in any encoding."""
+    return head.decode("ascii", "ignore").replace("\0", "").lstrip()
 
 
 def is_xml(head: bytes) -> bool:
@@ -37,8 +37,8 @@ def is_numpy(head: bytes) -> bool:
     return head.startswith(b"\x93NUMPY") or (head.startswith(b"PK\x03\x04") and b".npy" in head[30:120])
 
 
-def is_dense_market(head: bytes) -> bool:
-    return bool(re.match(r"%+ ?matrixmarket\s+matrix\s+array", _text(head), re.IGNORECASE))
+def is_matrix_market(head: bytes) -> bool:
+    return bool(re.match(r"%+ ?matrixmarket\s", _text(head), re.IGNORECASE))
 
 
 class _Root(Exception):
@@ -126,10 +126,8 @@ def read_xml(content: bytes, path: str) -> Any:
     return graph
 
 
-def _decoded(content: bytes) -> str:
-    with suppress(UnicodeError):
-        return content.decode(wide_encoding(content[:200]) or "utf-8-sig")
-    return content.decode("cp1252")
+def _decoded(content: bytes, path: str) -> str:
+    return "".join(chunks(File(path, content=content), None, longest=len(content) + 1))
 
 
 def read_gml(content: bytes, path: str) -> Any:
@@ -138,7 +136,10 @@ def read_gml(content: bytes, path: str) -> Any:
 
     # Other programs repeat edges without saying so.
     text = re.sub(
-        r"graph\s*\[", "graph [ multigraph 1 ", re.sub(r"\bmultigraph\s+\d", "", _decoded(content)), count=1
+        r"graph\s*\[",
+        "graph [ multigraph 1 ",
+        re.sub(r"\bmultigraph\s+\d", "", _decoded(content, path)),
+        count=1,
     )
     # NetworkX takes an exponent only after a decimal point.
     text = re.sub(
@@ -152,7 +153,9 @@ def read_pajek(content: bytes, path: str) -> Any:
     import networkx
 
     lines = [
-        line.strip() for line in _decoded(content).splitlines() if line.strip() and line.lstrip()[0] != "%"
+        line.strip()
+        for line in _decoded(content, path).splitlines()
+        if line.strip() and line.lstrip()[0] != "%"
     ]
     starts = [place for place, line in enumerate(lines) if line.startswith("*")]
     sections = [
@@ -202,11 +205,17 @@ def read_numpy(content: bytes, path: str) -> Any:
     return stored[stored.files[0]]
 
 
-def read_dense_market(content: bytes, path: str) -> Any:
-    from scipy.io import mmread
+class CountedFromOne(NamedTuple):
+    """A sparse matrix whose first row is id 1."""
 
-    return np.asarray(
-        mmread(
-            io.BytesIO(re.sub(rb"(?i)^\s*%+ ?matrixmarket", b"%%MatrixMarket", _decoded(content).encode()))
-        )
-    )
+    matrix: Any
+
+
+def read_matrix_market(content: bytes, path: str) -> Any:
+    from scipy.io import mminfo, mmread
+
+    text = re.sub(r"(?i)^\s*%+ ?matrixmarket", "%%MatrixMarket", _decoded(content, path)).encode()
+    if (entries := mminfo(io.BytesIO(text))[2]) > 2 * len(text):
+        raise InputError(f"{path} says that it has {entries:,} entries, which is more than it could hold.")
+    matrix = mmread(io.BytesIO(text))
+    return CountedFromOne(matrix) if scipy.sparse.issparse(matrix) else np.asarray(matrix)

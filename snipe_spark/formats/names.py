@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
+from urllib.parse import unquote
 
 # What SNAP, Gephi, NetworkX, igraph and R call the two ends of an edge.
 EDGE_ENDS = (
@@ -17,11 +19,20 @@ EDGE_ENDS = (
     ("node1", "node2"),
     ("v1", "v2"),
 )
+_AUTOMATIC = re.compile(r"(v|x|col|column|var|_c|c)_?(\d+)", re.IGNORECASE)
 
 
+@lru_cache(10_000)
 def loose(name: str) -> str:
     """A name without the letter case and spacing that saving a file can change."""
     return re.sub(r"^#(?=.*\w)|[\s_\-\u200b\ufeff]+", "", name).casefold()
+
+
+def positions(names: Sequence[str], name: str) -> list[int]:
+    """Where `name` stands: exactly, else in another case or spacing, else as a position counted from 1."""
+    exact = [index for index, present in enumerate(names) if present == name]
+    near = exact or [index for index, present in enumerate(names) if loose(present) == loose(name)]
+    return near or ([int(name) - 1] if name.isdecimal() and 0 < int(name) <= len(names) else [])
 
 
 def as_typed_alike(label: str) -> str:
@@ -42,3 +53,18 @@ def names_found(wanted: Sequence[str], names: Sequence[str]) -> int:
     if len(wanted) == 2 and edge_ends(wanted, words):
         return 2
     return len({loose(name) for name in wanted} & {loose(word) for word in words})
+
+
+def is_automatic(names: Sequence[str]) -> bool:
+    """Whether these are names that a program made up: V1, V2, ... or 0, 1, ..."""
+    counted = [match[2] if (match := _AUTOMATIC.fullmatch(name)) else name for name in names]
+    return any(counted == [str(first + k) for k in range(len(names))] for first in (0, 1))
+
+
+def partition_values(file: str, root: str) -> dict[str, str]:
+    """The columns that a partitioned folder keeps in its paths, as in root/country=fr/part-0.csv."""
+    folders = file[len(root) :].split("/")[:-1] if file.startswith(root) else []
+    values = {
+        unquote(name): unquote(value) for name, sign, value in (f.partition("=") for f in folders) if sign
+    }
+    return {name: "" if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in values.items()}

@@ -1,97 +1,76 @@
-"""Columns inside a struct, a map or a JSON object, which are named with dots."""
+"""Columns inside a struct, a map, a JSON object or a list of those. They are named with dots."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
-from snipe_spark.formats.table import Request, Table, positions, typed_positions
-from snipe_spark.formats.typed import simple_column
+from snipe_spark.formats.arrow_types import is_list, simplified
+from snipe_spark.formats.json_values import as_text, parsed_json
+from snipe_spark.formats.names import positions
+from snipe_spark.formats.table import Header
 
 
-class _Inner(NamedTuple):
+class InnerColumn(NamedTuple):
     name: str
-    parent: str  # the key of the column that holds it
+    holder: str  # the key of the column that it is inside
     path: Sequence[str]
-    typed: bool
 
+    def values(self, rows: pa.Table) -> pa.ChunkedArray:
+        return self._inside(rows[self.holder], self.path)
 
-def parents(names: Iterable[str]) -> list[str]:
-    """Every column that could hold one of these."""
-    return [name[:place] for name in names for place, sign in enumerate(name) if sign == "." and place]
-
-
-def with_inner_columns(table: Table, request: Request, wanted: Iterable[str]) -> Table:
-    """A column that really has such a name wins."""
-    inner: dict[str, _Inner] = {}
-    for name in dict.fromkeys(wanted):
-        held = [(x, k) for x in parents([name]) for k in positions(table.names, x) if table.kinds[k]]
-        if held and not positions(table.names, name):
-            parent, index = held[-1]
-            path = name[len(parent) + 1 :].split(".")
-            typed = bool(typed_positions([name], request))
-            inner[f"c{len(table.names) + len(inner)}"] = _Inner(name, f"c{index}", path, typed)
-    if not inner:
-        return table
-    loaded = pa.schema((f"c{index}", kind) for index, kind in enumerate(table.kinds) if kind)
-    kinds = _extracted(inner, loaded.empty_table()).select(list(inner)).schema.types
-    holders = {int(each.parent[1:]) for each in inner.values()}
-    own = len(table.names)
-    peek = table.peek
-
-    def peek_inside(more: Collection[int]) -> Any:
-        assert peek
-        rows = peek({index for index in more if index < own} | holders).map(partial(_extracted, inner))
-        return rows.select({f"c{index}": f"c{index}" for index in sorted(more)})
-
-    return replace(
-        table,
-        names=[*table.names, *(each.name for each in inner.values())],
-        kinds=[*(None if k in holders else kind for k, kind in enumerate(table.kinds)), *kinds],
-        marks=[*table.marks, *["point"] * len(inner)],
-        rows=table.rows.map(lambda rows: _extracted(inner, rows).drop_columns([f"c{k}" for k in holders])),
-        peek=peek and peek_inside,
-    )
-
-
-def _extracted(inner: dict[str, _Inner], rows: pa.Table) -> pa.Table:
-    for key, each in inner.items():
-        column = simple_column(_inside(rows[each.parent], each.path, each.name), each.typed)
-        if column is None:
-            raise InputError(f'Column "{each.name}" must hold single values, such as numbers or text.')
-        rows = rows.append_column(key, column)
-    return rows
-
-
-def _inside(column: pa.ChunkedArray, path: Sequence[str], name: str) -> pa.ChunkedArray:
-    kind = column.type
-    if not path:
-        return column
-    if pa.types.is_struct(kind):
+    def _inside(self, column: pa.ChunkedArray, path: Sequence[str]) -> pa.ChunkedArray:
+        kind = column.type
+        if not path:
+            return simplified(column)
+        if is_list(kind):
+            return as_lists(self._inside(pc.list_flatten(column), path), list_lengths(column))
+        if pa.types.is_map(kind):
+            return self._inside(pc.map_lookup(column, pa.scalar(path[0], kind.key_type), "last"), path[1:])
+        if not pa.types.is_struct(kind):
+            return pa.chunked_array(
+                [[self._from_json(text, path) for text in column.to_pylist()]], pa.string()
+            )
         fields = [field.name for field in kind]
         for depth in range(len(path), 0, -1):
             if found := positions(fields, ".".join(path[:depth])):
-                return _inside(pc.struct_field(column, found[:1]), path[depth:], name)
-        raise InputError(f'There is no column "{name}". That struct holds {", ".join(fields[:30])}.')
-    if pa.types.is_map(kind):
-        return _inside(pc.map_lookup(column, pa.scalar(path[0], kind.key_type), "last"), path[1:], name)
-    cells = [_from_json(text, path, name) for text in column.to_pylist()]
-    return pa.chunked_array([cells], pa.string())
+                return self._inside(pc.struct_field(column, found[:1]), path[depth:])
+        raise InputError(f'There is no column "{self.name}". That struct holds {", ".join(fields[:30])}.')
+
+    def _from_json(self, text: str | None, path: Sequence[str]) -> str | None:
+        try:
+            value = parsed_json(text) if text else None
+            for step in path:
+                if isinstance(value, list):
+                    value = [each.get(step) for each in value if each is not None]
+                elif value is not None:
+                    value = value.get(step)
+        except (ValueError, TypeError, AttributeError):
+            raise InputError(
+                f'There is no column "{self.name}": {str(text)[:60]!r} is no JSON object.'
+            ) from None
+        return as_text(value)
 
 
-def _from_json(text: Any, path: Sequence[str], name: str) -> str | None:
-    """Numbers stay text, so that no id passes through a float."""
-    try:
-        value = json.loads(text, parse_int=str, parse_float=str) if text else None
-        for step in path:
-            value = None if value is None else value.get(step)
-    except (ValueError, TypeError, AttributeError):
-        raise InputError(f'There is no column "{name}": {str(text)[:60]!r} is no JSON object.') from None
-    return value if value is None or isinstance(value, str) else json.dumps(value)
+def inner_column(table: Header, name: str) -> InnerColumn | None:
+    """Inside the column that has the longest part of the name, if there is one."""
+    steps = name.split(".")
+    for depth in range(len(steps) - 1, 0, -1):
+        if holders := table.matching(".".join(steps[:depth])):
+            return InnerColumn(name, holders[-1].key, steps[depth:])
+    return None
+
+
+def list_lengths(lists: pa.ChunkedArray) -> Array:
+    return np.asarray(pc.fill_null(pc.list_value_length(lists), 0), dtype=np.int64)
+
+
+def as_lists(items: pa.ChunkedArray, lengths: Array) -> pa.ChunkedArray:
+    offsets = np.append(0, np.cumsum(lengths)).astype(np.int32)
+    return pa.chunked_array([pa.ListArray.from_arrays(offsets, items.combine_chunks())])

@@ -5,20 +5,21 @@ from __future__ import annotations
 import glob
 import os
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from urllib.parse import unquote
 
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.limits import BYTES_PER_ROW, BYTES_PER_TEXT_BYTE
 from snipe_spark.engines.addresses import local_path
-from snipe_spark.formats import parquet
+from snipe_spark.formats.graph_files import is_numpy
 from snipe_spark.formats.lake_tables import LIBRARIES, Snapshot, is_installed, snapshot
 from snipe_spark.formats.lakes import SINK, committed, lakes_around
+from snipe_spark.formats.parquet import ParquetFiles
 from snipe_spark.formats.registry import FORMATS
-from snipe_spark.formats.text.streams import File, is_container, opened
+from snipe_spark.formats.text.streams import File, first_bytes, is_packed
+from snipe_spark.formats.text.workbook import is_workbook
 
 _HEAD_BYTES = 4096
 CATALOG = "table:"
@@ -42,20 +43,22 @@ class Location:
     def snapshot(self) -> Snapshot:
         return snapshot(self.format, self.path)
 
-    def memory_needed(self) -> int:
-        """Of what could move to Spark. The other formats are read on the driver either way."""
+    def memory_needed(self, lists: Collection[str] = ()) -> int:
+        """Of what could move to Spark, where the members of these `lists` count as rows."""
         if self.format in LIBRARIES:
             return BYTES_PER_ROW * self.snapshot.rows
         if self.format == "parquet":
-            return sum(map(parquet.memory_needed, self.files))
+            return BYTES_PER_ROW * self.parquet.values(lists)
         return BYTES_PER_TEXT_BYTE * self.text_bytes() if self.format == "text" else 0
 
+    @cached_property
+    def parquet(self) -> ParquetFiles:
+        return ParquetFiles.of(self.files, self.path)
+
     def text_bytes(self) -> int:
-        """The size once unpacked, taking compression to be the usual fourfold."""
-        size = sum(map(os.path.getsize, self.files))
-        with open(self.files[0], "rb") as first:
-            packed = first.read(2) in (b"\x1f\x8b", b"BZ", b"\xfd7", b"\x28\xb5", b"PK")
-        return size * (4 if packed else 1)
+        """The size once unpacked, by the usual rate of compression."""
+        first = File(self.files[0])
+        return sum(map(os.path.getsize, self.files)) * (4 if is_workbook(first) or is_packed(first) else 1)
 
 
 def locate(given: str | os.PathLike[str], label: str, *, on_spark: bool) -> Location:
@@ -84,13 +87,14 @@ def locate(given: str | os.PathLike[str], label: str, *, on_spark: bool) -> Loca
     lakes = list(dict.fromkeys([*lakes, *lakes_around(files)]))
     for lake in lakes:
         if lake.kind != SINK and (
-            lake.root.startswith(os.path.realpath(root)) or not all(_format(x) == "text" for x in files[:20])
+            lake.root.startswith(os.path.realpath(root))
+            or not all(format_of(File(x)) == "text" for x in files[:20])
         ):
             raise lake.refusal(path)
     files = committed(files, [lake for lake in lakes if lake.kind == SINK])
     if not files:
         raise InputError(f"The {label} table has no rows: {path} is empty, or none of it was committed.")
-    formats = {_format(file) for file in files}
+    formats = {format_of(File(file)) for file in files}
     if len(formats) > 1:
         raise mixed_formats(path, formats)
     return Location(root, formats.pop(), files)
@@ -126,36 +130,21 @@ def _files_under(path: str) -> list[str]:
     return [path] if os.path.getsize(path) else []
 
 
-def _format(path: str) -> str:
+def format_of(file: File) -> str:
+    """By its content: "text", "parquet", "orc" or one of `FORMATS`."""
     try:
-        with open(path, "rb") as file:
-            magic = file.read(_HEAD_BYTES)
+        with file.raw() as raw:
+            head = raw.read(_HEAD_BYTES)
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    if parquet.recognises(magic):
+        raise InputError(f"{file.path} cannot be read: {error.strerror}.") from None
+    if head.startswith(b"PAR1"):
         return "parquet"
-    if magic[:3] == b"ORC" and not magic[3:4].isalpha():
+    if head[:3] == b"ORC" and not head[3:4].isalpha():
         return "orc"
-    if not is_container(path):
-        with opened(File(path)) as (stream, _):
-            magic = stream.read(_HEAD_BYTES)
-    return next((name for name, kind in FORMATS.items() if kind.recognises(magic)), "text")
-
-
-def partition_values(file: str, root: str) -> dict[str, str]:
-    """The columns that a partitioned folder keeps in its paths, as in root/country=fr/part-0.csv."""
-    folders = file[len(root) :].split("/")[:-1] if file.startswith(root) else []
-    values = {
-        unquote(name): unquote(value) for name, sign, value in (f.partition("=") for f in folders) if sign
-    }
-    return {name: "" if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in values.items()}
-
-
-def memory_available() -> int:
-    import psutil  # workers need not have it
-
-    available = int(psutil.virtual_memory().available)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):  # a container may have less than its host
-            available = min(available, int(Path(limit).read_text()))
-    return available
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{file.path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
+    if is_workbook(file):
+        return "text"
+    if not is_numpy(head):
+        head = first_bytes(file, _HEAD_BYTES)
+    return next((name for name, kind in FORMATS.items() if kind.recognises(head)), "text")

@@ -29,6 +29,6 @@ FORMATS = {
         Format("GML", graphs.is_gml, graphs.read_gml, 40),
         Format("Pajek", graphs.is_pajek, graphs.read_pajek, 150),
         Format("NumPy", graphs.is_numpy, graphs.read_numpy, 12),
-        Format("Matrix Market", graphs.is_dense_market, graphs.read_dense_market, 12),
+        Format("Matrix Market", graphs.is_matrix_market, graphs.read_matrix_market, 12),
     ]
 }

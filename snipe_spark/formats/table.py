@@ -1,24 +1,22 @@
-"""A table as the rest of the package sees it: its names, and its rows under the safe names c0, c1, ..."""
+"""A table's columns, and its rows under the safe names c0, c1, ..."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.findings import Finding
-from snipe_spark.engines.base import Dataset, Engine
-from snipe_spark.formats.names import edge_ends, loose
-from snipe_spark.formats.values import labels
+from snipe_spark.engines.base import Dataset
+from snipe_spark.formats.dates import holds_dates
+from snipe_spark.formats.names import positions
+from snipe_spark.formats.values import holds_fractions, labels
 
-_PIECE_ROWS = 500_000
+Peek = Callable[[Collection[str]], Dataset[pa.Table]]  # from the keys of some columns to their rows
 
 
 class Request(NamedTuple):
@@ -34,8 +32,6 @@ class Request(NamedTuple):
     missing_values: Sequence[str] = ()
     id: str = "id"  # the units' columns, which a table of nominations may have too
     treatment: str = "treatment"
-    time: str | None = None  # a column that keeps its type, if that is a date or a time
-    nested: Sequence[str] = ()  # and those that keep it if they hold lists or structs
 
 
 class Positions(NamedTuple):
@@ -47,14 +43,34 @@ class Positions(NamedTuple):
     by_convention: bool  # its format says that positions are ids
 
 
+class EdgeLayout(NamedTuple):
+    """Of edges whose format fixes what their columns mean."""
+
+    ends: tuple[str, str]
+    weight: str | None = None  # the column of strengths, whatever --weight calls it
+    description: str | None = None  # of edges that were no plain list: a sentence, less its full stop
+    positions: Positions | None = None
+
+
 class Variable(NamedTuple):
     """One column of a table, in a form that can be sent to a worker."""
 
     name: str
-    key: str
+    key: str  # its name in the rows
     kind: pa.DataType
-    decimal: str | None
+    decimal: str | None = "point"
     value_labels: Mapping[str, str] | None = None  # by code, from a survey's file
+    fractional: bool = False
+    dated: bool = False
+
+    @staticmethod
+    def of(name: str, place: int, head: pa.ChunkedArray, decimal: str | None) -> Variable:
+        """`head` has its first few values, or only its type."""
+        return Variable(name, f"c{place}", head.type, decimal, None, holds_fractions(head), holds_dates(head))
+
+    @property
+    def is_nested(self) -> bool:
+        return bool(pa.types.is_nested(self.kind))
 
     def labelled(self, rows: pa.Table) -> pa.ChunkedArray:
         """Its values, with each code that has a label replaced by it."""
@@ -65,46 +81,26 @@ class Variable(NamedTuple):
         return pc.coalesce(pc.take(pa.chunked_array([list(self.value_labels.values())]), place), codes)
 
 
-@dataclass
-class Table:
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """What is known of a table without its rows."""
+
     label: str
-    names: list[str]
-    kinds: list[pa.DataType | None]  # None: a column that was not loaded, such as a list or a struct
-    rows: Dataset[pa.Table]
-    size: int  # the number of rows, or a guess at it
-    marks: Sequence[str | None]
-    notes: list[str] = field(default_factory=list)
-    ends: tuple[str, str] | None = None  # of edges whose format fixes them
-    strength: str | None = None  # the column of a matrix's entries, whatever --weight calls it
-    layout: str | None = None  # how edges that are no plain list were read: a sentence, less its full stop
-    positions: Positions | None = None
-    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by column
-    fractional: Collection[int] = ()  # the columns that are known to hold floats or decimals
-    dated: Collection[int] = ()  # and those known to hold dates or times
-    logged: bool = False  # the treatments come from a log, so a row with none was not exposed
-    priors: Mapping[str, str] = field(default_factory=dict)  # by outcome: its column from before the test
-    remarks: Sequence[str] = ()  # worth knowing, where `notes` endanger the answer
-    peek: Callable[[Collection[int]], Dataset[pa.Table]] | None = None  # reads any columns, with no guards
+    columns: Sequence[Variable]
+    notes: Sequence[str] = ()  # they endanger the answer
+    edge_layout: EdgeLayout | None = None
 
-    findings: Sequence[Finding] = ()
-    count: Callable[[], int] | None = None  # counts the rows without reading them
-    pending: int = 0  # users whom the log of exposures shows only after the window
-    control_events: Array | None = None  # by phase of the window, where the events were split by those
+    @property
+    def names(self) -> list[str]:
+        return [each.name for each in self.columns]
 
-    def mapped(self, change: Callable[[Dataset[pa.Table]], Dataset[pa.Table]], *reads: Variable) -> Table:
-        """With a change to its rows, for which those columns are needed."""
-        keys = {int(each.key[1:]) for each in reads}
-        peek = self.peek
-        return replace(
-            self,
-            rows=change(self.rows),
-            count=None,
-            peek=peek and (lambda more: change(peek({*more, *keys}))),
-        )
+    def matching(self, name: str) -> list[Variable]:
+        """The columns that a user may mean by this name."""
+        return [self.columns[place] for place in positions(self.names, name)]
 
-    def variable(self, name: str, keyword: str) -> Variable:
+    def variable(self, name: str, keyword: str, *, may_be_nested: bool = False) -> Variable:
         """The column `name`, which the option `keyword` asked for."""
-        found = positions(self.names, name)
+        found = self.matching(name)
         if len(found) > 1:
             raise InputError(
                 f'The {self.label} table has {len(found)} columns named "{name}". Rename all but one.'
@@ -115,53 +111,41 @@ class Table:
                 f'The {self.label} table has no column "{name}". Its columns are {shown or "none"}. '
                 f"Name the right one with --{keyword}."
             )
-        index = found[0]
-        kind = self.kinds[index]
-        if kind is None or (pa.types.is_nested(kind) and keyword != "party"):
+        if found[0].is_nested and not may_be_nested:
             raise InputError(
                 f'Column "{name}" of the {self.label} table must hold single values, such as numbers or '
-                "text. "
-                f"A column inside it is named with a dot, as in {name}.time."
+                f"text. A column inside it is named with a dot, as in {name}.time."
             )
-        return Variable(
-            name, f"c{index}", self.kinds[index], self.marks[index], self.value_labels.get(self.names[index])
+        return found[0]._replace(name=name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table(Header):
+    """With the rows of the columns that were asked for."""
+
+    rows: Dataset[pa.Table]
+    size: int  # the number of rows, or a guess at it
+    is_counted: bool = False  # it is no guess
+    unloaded: Collection[str] = ()  # the keys of the columns that the rows lack
+    peek: Peek | None = None  # reads any columns, with no guard against changes
+    remarks: Sequence[str] = ()  # worth knowing, and no danger to the answer
+    findings: Sequence[Finding] = ()
+
+    @property
+    def loaded(self) -> list[Variable]:
+        return [each for each in self.columns if each.key not in self.unloaded]
+
+    def rows_of(self, columns: Collection[Variable]) -> Dataset[pa.Table]:
+        """Of those columns, at the cost of reading the table again if one was not loaded."""
+        keys = [each.key for each in self.columns if each.key in {x.key for x in columns}]
+        if self.peek and any(key in self.unloaded for key in keys):
+            return self.peek(keys)
+        return self.rows.select({key: key for key in keys if key not in self.unloaded})
+
+    def mapped(self, change: Callable[[Dataset[pa.Table]], Dataset[pa.Table]], *reads: Variable) -> Table:
+        """With a change to its rows, for which those columns are needed."""
+        peek = self.peek
+        needed = {each.key for each in reads}
+        return replace(
+            self, rows=change(self.rows), peek=peek and (lambda keys: change(peek({*keys, *needed})))
         )
-
-
-def positions(names: Sequence[str], name: str) -> list[int]:
-    """Where `name` stands: exactly, else in another case or spacing, else as a position counted from 1."""
-    exact = [index for index, present in enumerate(names) if present == name]
-    near = exact or [index for index, present in enumerate(names) if loose(present) == loose(name)]
-    return near or ([int(name) - 1] if name.isdecimal() and 0 < int(name) <= len(names) else [])
-
-
-def needed_positions(names: Sequence[str], request: Request, needed: Collection[str] | None) -> set[int]:
-    """The columns to load: all, unless it is known which will be asked for."""
-    if request.label == "edges":
-        needed = [
-            *(edge_ends(request.wanted, names) or request.wanted),
-            *filter(None, [request.weight, request.time]),
-            *request.nested,
-        ]
-    if needed is None:
-        return set(range(len(names)))
-    return {index for name in needed for index in positions(names, name)}
-
-
-def typed_positions(names: Sequence[str], request: Request) -> list[int]:
-    """The columns that keep a type other than numbers, booleans and text."""
-    return [
-        index for name in filter(None, [request.time, *request.nested]) for index in positions(names, name)
-    ]
-
-
-def spread_rows(engine: Engine, rows: pa.Table) -> Dataset[pa.Table]:
-    if engine.name == "local" or len(rows) <= _PIECE_ROWS:
-        return engine.dataset([rows])
-    # take, not slice: a pickled slice carries the whole table's buffers.
-    parts = np.array_split(np.arange(len(rows)), len(rows) // _PIECE_ROWS + 1)
-    return engine.dataset([rows.take(part) for part in parts])
-
-
-def is_user_key(name: str) -> bool:
-    return re.fullmatch(r"c\d+", name) is not None

@@ -16,13 +16,11 @@ import pyarrow as pa
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.addresses import literal_pattern, on_databricks
 from snipe_spark.engines.dialects import is_connect
+from snipe_spark.formats.arrow_types import PER_SECOND
 from snipe_spark.formats.lakes import MARKS, SINK, TRANSACTION, Lake
-from snipe_spark.formats.parquet import opened, schema_of
-from snipe_spark.formats.parquet_spans import beyond_spark
-from snipe_spark.formats.paths import mixed_formats, partition_values, unfinished_job
-from snipe_spark.formats.table import Request, needed_positions
-from snipe_spark.formats.text_files import binary_files
-from snipe_spark.formats.typed import PER_SECOND
+from snipe_spark.formats.names import partition_values
+from snipe_spark.formats.parquet import beyond_spark, opened, schema_of
+from snipe_spark.formats.paths import mixed_formats, unfinished_job
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -32,6 +30,11 @@ if TYPE_CHECKING:
 _FOOTER_BYTES = 1 << 22
 _MOST_UNLIKE_FILES = 200
 _BY_SUFFIX = {"parquet": "parquet", "parq": "parquet", "pq": "parquet", "orc": "orc"}
+
+
+def binary_files(engine: SparkEngine, path: str) -> DataFrame:
+    reader = engine.session.read.format("binaryFile").option("recursiveFileLookup", True)
+    return reader.load(path).where("length > 0")
 
 
 def remote_files(engine: SparkEngine, path: str) -> tuple[str, list[str]]:
@@ -86,9 +89,8 @@ def _lakes(engine: SparkEngine, folders: str) -> Iterator[Lake]:
         )
     except Exception as error:
         # Databricks lets no other format list a Delta table.
-        yield from [Lake("Delta", folders)] * bool(
-            re.search("DELTA_INVALID_FORMAT|Incompatible format", str(error))
-        )
+        if re.search("DELTA_INVALID_FORMAT|Incompatible format", str(error)):
+            yield Lake("Delta", folders)
         return
     for kind, mark in MARKS.items():
         if file := next(
@@ -126,25 +128,23 @@ def _refuse_open_transactions(engine: SparkEngine, path: str, files: Sequence[st
 
 def stored_schema(engine: SparkEngine, path: str) -> pa.Schema:
     """As Arrow wrote the smallest Parquet file. Spark reads a duration as a bare number."""
-
     with suppress(Exception):
         listing = binary_files(engine, path)
         smallest = listing.selectExpr("min_by(path, length)").collect()[0][0]
         tail = listing.where(listing["path"] == smallest).selectExpr(
             f"substring(content, -least(length, {_FOOTER_BYTES}))"
         )
-        return schema_of(opened(pa.BufferReader(bytes(tail.collect()[0][0]))))
+        with opened(pa.BufferReader(bytes(tail.collect()[0][0]))) as file:
+            return schema_of(file)
     return pa.schema([])
 
 
+def unreadable(stored: pa.Schema) -> list[str]:
+    return [each.name for each in stored if beyond_spark(each)]
+
+
 def typed_files(
-    engine: SparkEngine,
-    kind: str,
-    root: str,
-    files: Sequence[str],
-    stored: pa.Schema,
-    request: Request,
-    needed: Any,
+    engine: SparkEngine, kind: str, root: str, files: Sequence[str], stored: pa.Schema
 ) -> DataFrame:
     """Parquet or ORC: these `files`, or with none all under `root`. `stored` is what Arrow knows of them."""
     from pyspark.sql import functions as F
@@ -159,12 +159,7 @@ def typed_files(
         return engine.session.read.format(kind).options(**options)
 
     paths = list(map(literal_pattern, files)) or [root]
-    odd = {x.name for x in stored if beyond_spark(x)}
-    if asked := odd & {stored.names[k] for k in needed_positions(stored.names, request, needed or ())}:
-        raise InputError(
-            f'Column "{min(asked)}" of {root} holds nanoseconds or UUIDs, which Spark cannot read. Save it '
-            'as text, or in microseconds, as with pandas\' to_parquet(..., coerce_timestamps="us").'
-        )
+    odd = unreadable(stored)
     # Spark would fail on the odd columns while it works the schema out.
     plain = (
         T.StructField(x.name, from_arrow_type(_as_spark_reads(x.type), True))

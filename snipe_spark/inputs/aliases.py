@@ -11,15 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask, stacked_columns
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Dataset, Engine, Group
 from snipe_spark.engines.lookups import looked_up
 from snipe_spark.engines.partitioning import positions_among
-from snipe_spark.formats.table import Table, Variable, positions
-from snipe_spark.formats.values import flags, labels
+from snipe_spark.formats.nesting import as_lists
+from snipe_spark.formats.table import Table, Variable
+from snipe_spark.formats.values import labels
 from snipe_spark.inputs.faults import Fault, Refuser, tally
-from snipe_spark.inputs.lists import items_of
-from snipe_spark.inputs.logs.keys import IdFaults
+from snipe_spark.inputs.ids import IdFaults
+from snipe_spark.inputs.lists import USUAL_SEPARATORS, members_of
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,24 @@ class Aliases:
 
     @staticmethod
     def of(engine: Engine, table: Table) -> Aliases:
-        if not all(positions(table.names, name) for name in ("alias", "id")):
+        if not all(table.matching(name) for name in ("alias", "id")):
             raise InputError(
                 f'The table of --id-map needs the columns "alias" and "id", and has '
                 f"{', '.join(table.names[:30])}. Rename them."
             )
         alias, meant = (table.variable(name, "id-map") for name in ("alias", "id"))
-        faults = table.rows.reduce(lambda rows: {x.name: IdFaults.of(rows, x) for x in (alias, meant)})
-        if not (faults and (size := faults["id"].rows)):
+        size = table.rows.reduce(len)
+        if not size:
             raise InputError("The table of --id-map has no rows.")
         refuse = Refuser(size, "rows of --id-map")
-        for variable in (alias, meant):
-            faults[variable.name].refuse(variable, refuse)
+        faults = table.rows.total(
+            lambda rows: {
+                "alias": IdFaults.among(rows, alias, meant),
+                "id": IdFaults.among(rows, meant, alias),
+            }
+        )
+        for name, found in faults.items():
+            found.refuse(name, refuse)
         pairs = table.rows.map(partial(_pairs, alias.key, meant.key))
         rows = engine.group_rows(pairs, "id", engine.block_count(size)).map(_distinct).pin()
         refuse(rows.reduce(_ambiguous), "an alias that stands for two ids", "Keep one id for each alias.")
@@ -66,7 +74,7 @@ class Aliases:
         return replace(
             changed,
             rows=changed.rows if table.label == "events" else changed.rows.pin(),
-            kinds=[kinds.get(f"c{index}", kind) for index, kind in enumerate(table.kinds)],
+            columns=[each._replace(kind=kinds.get(each.key, each.kind)) for each in table.columns],
         )
 
 
@@ -86,16 +94,18 @@ def _ambiguous(rows: pa.Table) -> Fault | None:
 
 def _chained(aliases: pa.Table, parts: Iterator[pa.Table]) -> Iterator[Fault | None]:
     for rows in parts:
-        yield tally(flags(pc.is_valid(positions_among(rows["meant"], aliases["id"]))), {"id": rows["meant"]})
+        yield tally(
+            as_mask(pc.is_valid(positions_among(rows["meant"], aliases["id"]))), {"id": rows["meant"]}
+        )
 
 
 def _ids(column: pa.ChunkedArray, kind: pa.DataType) -> tuple[pa.ChunkedArray, Array | None]:
-    items, counts = items_of(column, ",;") if pa.types.is_list(kind) else (column, None)
+    items, counts = members_of(column, USUAL_SEPARATORS) if pa.types.is_list(kind) else (column, None)
     return labels(items), counts
 
 
 def _named(kinds: dict[str, pa.DataType], rows: pa.Table) -> pa.ChunkedArray:
-    return pa.chunked_array([x for key in kinds for x in _ids(rows[key], kinds[key])[0].chunks], pa.string())
+    return stacked_columns((_ids(rows[key], kind)[0] for key, kind in kinds.items()), pa.string())
 
 
 def _resolved(
@@ -106,7 +116,6 @@ def _resolved(
             given, counts = _ids(rows[key], kind)
             column = pc.coalesce(aliases["meant"].take(positions_among(given, aliases["id"])), given)
             if pa.types.is_list(kind):
-                offsets = np.arange(len(rows) + 1) if counts is None else np.append(0, np.cumsum(counts))
-                column = pa.ListArray.from_arrays(offsets.astype(np.int32), column.combine_chunks())
+                column = as_lists(column, np.ones(len(rows), np.int64) if counts is None else counts)
             rows = rows.set_column(rows.column_names.index(key), key, column)
         yield rows

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from snipe_spark.core.columns import as_mask
 from snipe_spark.core.summary import Summary
 from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.engines.partitioning import hashes, split_by_value
-from snipe_spark.formats.values import flags, ids
+from snipe_spark.inputs.ids import ids
 
 _SAMPLED = 1_000_000  # rows, by pair
 
@@ -56,7 +57,7 @@ def _sampled_pairs(
 def _coverage(group: tuple[int, list[pa.Table]]) -> Coverage:
     rows = pa.concat_tables(group[1])
     pair = np.asarray(rows["pair"])
-    older = flags(rows["older"])
+    older = as_mask(rows["older"])
     known = np.unique(pair[older])
     return Coverage(
         int(older.sum()), len(known), int((~older).sum()), int(np.isin(pair[~older], known).sum())

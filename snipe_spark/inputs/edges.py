@@ -1,211 +1,233 @@
-"""Finds the two ends in a table of edges, and says what is wrong with edges that match no unit."""
+"""The edges: which columns are their ends, which rows count, and their ids and weights by type."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snipe_spark.core.columns import stacked_columns
 from snipe_spark.core.errors import InputError, shell_word
 from snipe_spark.core.limits import MAX_MAGNITUDE
 from snipe_spark.core.privacy import private
 from snipe_spark.core.summary import Summary
-from snipe_spark.engines.base import Dataset
+from snipe_spark.core.times import NEVER
+from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.formats.names import EDGE_ENDS, edge_ends, loose
-from snipe_spark.formats.table import Positions, Table, Variable, positions
-from snipe_spark.formats.values import flags, ids, inexact_ids, is_int64, labels, numbers
-from snipe_spark.inputs.clock import FOREVER, NEVER, Clock, Window, timely_columns
+from snipe_spark.formats.table import Header, Positions, Table, Variable
+from snipe_spark.formats.values import labels, numbers
+from snipe_spark.inputs.clock import Clock, Timed, Window, timely_columns
 from snipe_spark.inputs.coverage import Meetings
-from snipe_spark.inputs.faults import ROUNDED_ID, Fault, Refuser, tally
+from snipe_spark.inputs.faults import Fault, Refuser, tally
+from snipe_spark.inputs.ids import IdFaults, ids
 from snipe_spark.inputs.matrices import matched_ids
+from snipe_spark.inputs.users import UserTable
 from snipe_spark.options.definitions import Options
+
+ENDS = ("src", "dst")
+_COUNT = Variable("count", "w", pa.float64())
+
+
+def _end_names(table: Header, options: Options) -> Sequence[str]:
+    wanted = (options.src, options.dst)
+    return table.edge_layout.ends if table.edge_layout else edge_ends(wanted, table.names) or wanted
+
+
+def _weight_name(table: Header, options: Options) -> str | None:
+    return options.weight and ((table.edge_layout and table.edge_layout.weight) or options.weight)
+
+
+def edge_columns(table: Header, options: Options) -> list[str]:
+    """The names of those that are read."""
+    return [*_end_names(table, options), *filter(None, [_weight_name(table, options), options.edge_time])]
+
+
+def ends_of(table: Header, options: Options) -> tuple[Variable, Variable]:
+    """The column of those who affect, and then that of those who are affected."""
+    src, dst = map(table.variable, _end_names(table, options), ENDS)
+    return (dst, src) if options.reverse else (src, dst)
+
+
+def ends_are_guessed(table: Header, options: Options) -> bool:
+    """Whether the ends of a plain list were guessed, by their places or by names such as source."""
+    unnamed = (options.src, options.dst) == EDGE_ENDS[0] != tuple(_end_names(table, options))
+    return unnamed and not (table.edge_layout and table.edge_layout.description)
 
 
 @dataclass(frozen=True)
-class EdgeFacts(Summary):
+class _EdgeFaults(Summary):
     rows: int
-    untidy: int  # ids that tidying changes
-    absent: dict[str, Fault | None]  # by end
-    rounded: dict[str, Fault | None]
+    ends: dict[str, IdFaults]
     odd_weight: Fault | None
 
 
 @dataclass(frozen=True)
 class Edges:
-    rows: Dataset[pa.Table]  # src, dst and perhaps w, as stored
+    stored: Dataset[pa.Table]  # src, dst and perhaps w, in the types that they came in
     ends: tuple[Variable, Variable]
     weight: Variable | None
     size: int
-    notes: list[str]
+    notes: Sequence[str] = ()
     remarks: Sequence[str] = ()
     positions: Positions | None = None
     meetings: Meetings | None = None
     derived: bool = False  # from the events, so that an id outside the test is no fault
 
     @staticmethod
-    def ends_of(table: Table, options: Options) -> tuple[Variable, Variable]:
-        wanted = (options.src, options.dst)
-        names = table.ends or edge_ends(wanted, table.names) or wanted
-        return table.variable(names[0], "src"), table.variable(names[1], "dst")
-
-    @staticmethod
-    def are_guessed(table: Table, options: Options) -> bool:
-        """Whether the ends of a plain list were guessed, by their places or by names such as source."""
-        wanted = (options.src, options.dst)
-        names = table.ends or edge_ends(wanted, table.names) or wanted
-        return wanted == EDGE_ENDS[0] and tuple(names) != wanted and not table.layout
-
-    @staticmethod
     def of(table: Table, options: Options) -> Edges:
-        src, dst = Edges.ends_of(table, options)
-        src, dst = (dst, src) if options.reverse else (src, dst)
-        counted = bool(options.edge_time) and (
-            options.weight == "count" or (options.prunes and not options.weight)
+        ends = ends_of(table, options)
+        counted = (
+            bool(options.edge_time) and counts_rows(options) and not table.matching(options.weight or "")
         )
-        counted = counted and not positions(table.names, options.weight or "")
-        weight = (
-            table.variable(table.strength or options.weight, "weight")
-            if options.weight and not counted
-            else None
+        name = None if counted else _weight_name(table, options)
+        weight = table.variable(name, "weight") if name else None
+        columns = dict(zip(ENDS, ends, strict=True)) | ({"w": weight} if weight else {})
+        layout = table.edge_layout
+        edges = Edges(
+            stored=table.rows.select({name: each.key for name, each in columns.items()}),
+            ends=ends,
+            weight=weight,
+            size=table.size,
+            notes=[*table.notes, *(() if options.edge_time else _unused_columns(table, ends, weight))],
+            remarks=[layout.description] if layout and layout.description else [],
+            positions=layout.positions if layout else None,
         )
-        time = table.variable(options.edge_time, "edge-time") if options.edge_time else None
-        spare = {
-            index: f'"{name}"'
-            for index, name in enumerate(table.names)
-            if f"c{index}" not in (src.key, dst.key, time and time.key)
-            and loose(name) not in ("", "unnamed:0", "indexlevel0")
-        }
-        dated = [index for index in timely_columns(table) if index in spare]
-        notes = list(table.notes)
-        unused = [name for index, name in spare.items() if index not in dated]
-        if unused and not (weight or time):
-            notes.append(
-                "Edge weights are not used: every edge counts alike, whatever is in column "
-                f"{', '.join(unused[:5])}. If one is the strength of each tie, name it with --weight."
-            )
-        if dated and not time:
-            notes.append(
-                f"The edges have dates in column {spare[dated[0]]}, and all of them count. A tie that was "
-                "made during the test may be treatment's doing, and biases the estimate. Keep the older "
-                f"ones with --edge-time {shell_word(table.names[dated[0]])} and --start."
-            )
-        columns = {"src": src.key, "dst": dst.key} | ({"w": weight.key} if weight else {})
-        rows = table.rows.select(columns | ({"at": time.key} if time else {}))
-        meetings = None
-        if time:
-            window = Window.of(options)
-            bounds = window if options.edge_window == "during" else window[:1]
-            clock, times = Clock(time, "edges").settled(rows, "at", *bounds)
-            meetings = Meetings([rows.map(partial(_marked, clock, window))], times.rows, options.undirected)
-            rows = _within(rows, clock, window, options.edge_window, counted)
-            weight = Variable("count", "w", pa.float64(), "point") if counted else weight
-        return Edges(
-            rows,
-            (src, dst),
-            weight,
-            table.size,
-            notes,
-            [table.layout] if table.layout else [],
-            table.positions,
-            meetings,
-        )
+        if not options.edge_time:
+            return edges
+        window = Window.of(options)
+        bounds = window if options.edge_window == "during" else window[:1]
+        clock, times = Timed.of(table, table.variable(options.edge_time, "edge-time"), *bounds)
+        dated = replace(edges, stored=table.rows.map(partial(_with_times, columns, clock)))
+        return dated.cut_to(window, options, clock, times.rows, counted)
 
     @staticmethod
-    def loops(units: Table, options: Options) -> Edges:
+    def loops(units: UserTable, options: Options) -> Edges:
         """A graph in which nobody affects anybody else."""
         own = units.variable(options.id, "id")
         return Edges(
-            units.rows.select({"src": own.key, "dst": own.key}),
-            (own, own),
-            None,
-            units.size,
-            [],
-            derived=True,
+            units.rows.select(dict.fromkeys(ENDS, own.key)), (own, own), None, units.size, derived=True
         )
 
-    def matched(self, units: Table | None, options: Options, two_sided: bool) -> Edges:
+    def cut_to(self, window: Window, options: Options, clock: Clock, size: int, counted: bool) -> Edges:
+        """Of `size` rows with a time `at`: those from before the test, or during it.
+
+        If they are `counted`, each row has the weight 1.
+        """
+        assert window.start
+        during = options.edge_window == "during"
+        since, until = (window.start.at, window.closes) if during else (NEVER + 1, window.start.at)
+
+        def kept(rows: pa.Table) -> pa.Table:
+            rows = _between(since, until, rows).drop_columns("at")
+            return rows.append_column("w", pa.repeat(1.0, len(rows))) if counted else rows
+
+        if not (rows := self.stored.map(kept).pin()).reduce(len):
+            when = "the window that opens at" if during else "before"
+            raise InputError(
+                f'No edge is from {when} {window.start.flag}, by column "{clock.variable.name}".'
+            )
+        meetings = Meetings([self.stored.map(partial(_marked, window))], size, options.undirected)
+        return replace(self, stored=rows, weight=_COUNT if counted else self.weight, meetings=meetings)
+
+    def matched(self, units: UserTable | None, options: Options, two_sided: bool) -> Edges:
         """With ids for a matrix's positions, and a sentence that says who affects whom."""
+        if not self.remarks:
+            return self
         edges = self
         matching = []
         if self.positions:
             names, sentence = matched_ids(self.positions, units, options, two_sided)
             matching = [sentence]
-            if not isinstance(names, int) or names:
-                kind = pa.int64() if isinstance(names, int) else pa.string()
-                ends = self.ends[0]._replace(kind=kind), self.ends[1]._replace(kind=kind)
-                edges = replace(
-                    self, rows=self.rows.map(partial(_renamed, names, self.positions.first)), ends=ends
-                )
-        if not self.remarks:
-            return edges
-        first = edges.rows.reduce(_first_tie)
-        example = (
-            private(f": the treatment of {first[0][0]} affects the outcome of {first[0][1]}, for example", "")
-            if first
-            else ""
+            kind = pa.int64() if isinstance(names, int) else pa.string()
+            edges = replace(
+                self,
+                stored=self.stored.map(partial(_renamed, names, self.positions.first)),
+                ends=(self.ends[0]._replace(kind=kind), self.ends[1]._replace(kind=kind)),
+            )
+        said = self.remarks[0] + (", and --reverse then flipped every edge" if options.reverse else "")
+        for src, dst in (edges.stored.reduce(_first_tie) or [])[:1]:
+            said += private(f": the treatment of {src} affects the outcome of {dst}, for example", "")
+        said += (
+            "." if options.undirected or options.reverse else ". If it is the other way round, use --reverse."
         )
-        flipped = ", and --reverse then flipped every edge" * options.reverse
-        direction = (
-            "" if options.undirected or options.reverse else " If it is the other way round, use --reverse."
-        )
-        return replace(
-            edges, remarks=[" ".join([f"{self.remarks[0]}{flipped}{example}.{direction}", *matching])]
+        return replace(edges, remarks=[" ".join([said, *matching])])
+
+    def typed(self, key: pa.DataType) -> Dataset[pa.Table]:
+        """`src` and `dst` as the `key` type, null where they cannot be; and any weight `w` as a float."""
+        return self.stored.map(partial(_typed, key, self.weight))
+
+    def named(self, key: pa.DataType, ends: Sequence[str] = ENDS) -> Dataset[pa.Table]:
+        """The `id`s at those ends. One may be in several items."""
+        return self.typed(key).map(
+            lambda rows: pa.table({"id": stacked_columns(map(rows.column, ends), key).unique()})
         )
 
-    def stored_as(self, key: pa.DataType) -> bool:
-        """Whether both ends can be joined as they are. Text may still need tidying, which a miss reveals."""
-        return all(is_int64(end.kind) if key == pa.int64() else end.kind == key for end in self.ends)
+    def nodes(self, engine: Engine, name: str) -> UserTable:
+        """A table of the ids that they name, for when no units are given."""
+        self.check()
+        groups = engine.group_rows(self.named(pa.string()), "id", engine.block_count(self.size))
+        rows = groups.map(lambda group: pa.table({"c0": group.rows["id"].unique()})).pin()
+        return UserTable(label="units", columns=[Variable(name, "c0", pa.string())], rows=rows, size=0)
 
-    def keyed(self, key: pa.DataType, *, tidy: bool = True) -> Dataset[pa.Table]:
-        return self.rows.map(partial(_keyed, key, tidy, self.weight))
-
-    def check(self) -> EdgeFacts:
+    def check(self) -> None:
         """Refuses missing and rounded ids, and weights that are no strength."""
-        found = self.rows.reduce(partial(_inspect, self.weight))
+        found = self.stored.reduce(partial(_faults, self.weight))
         if not found or not found.rows:
             raise InputError("The edges table has no rows.")
         refuse = Refuser(found.rows, "edges")
-        for end, (name, *_) in zip(("src", "dst"), self.ends, strict=True):
-            refuse(found.absent[end], f'no value in column "{name}"', "Every edge needs both its ends.")
-            refuse(found.rounded[end], f'a rounded number in column "{name}"', ROUNDED_ID)
+        for end, column in zip(ENDS, self.ends, strict=True):
+            found.ends[end].refuse(column.name, refuse, "Every edge needs both its ends.")
         if self.weight:
             fault = f'a missing, negative or infinite weight, or no number, in column "{self.weight.name}"'
             refuse(found.odd_weight, fault, "A weight is the strength of a tie: a number from 0 up.")
-        return found
 
 
-def _marked(clock: Clock, window: Window, rows: pa.Table) -> pa.Table:
+def counts_rows(options: Options) -> bool:
+    """Whether a dated tie's weight is its number of rows."""
+    return options.weight == "count" or (options.prunes and not options.weight)
+
+
+def _unused_columns(table: Table, ends: Sequence[Variable], weight: Variable | None) -> Iterator[str]:
+    used = {each.key for each in ends}
+    spare = [
+        x
+        for x in table.columns
+        if x.key not in used and loose(x.name) not in ("", "unnamed:0", "indexlevel0")
+    ]
+    dated = [each for each in timely_columns(table) if each in spare]
+    if not weight and (others := [f'"{each.name}"' for each in spare if each not in dated]):
+        yield (
+            "Edge weights are not used: every edge counts alike, whatever is in column "
+            f"{', '.join(others[:5])}. If one is the strength of each tie, name it with --weight."
+        )
+    if dated:
+        yield (
+            f'The edges have dates in column "{dated[0].name}", and all of them count. A tie that was made '
+            "during the test may be treatment's doing, and biases the estimate. Keep the older ones with "
+            f"--edge-time {shell_word(dated[0].name)} and --start."
+        )
+
+
+def _with_times(columns: dict[str, Variable], clock: Clock, rows: pa.Table) -> pa.Table:
+    return pa.table({name: rows[each.key] for name, each in columns.items()} | {"at": clock.read(rows)[0]})
+
+
+def _between(since: int, until: int, rows: pa.Table) -> pa.Table:
+    return rows.filter(pc.and_(pc.greater_equal(rows["at"], since), pc.less(rows["at"], until)))
+
+
+def _marked(window: Window, rows: pa.Table) -> pa.Table:
     """Those from before the test's end, with whether each is older than its start."""
     assert window.start
-    times = clock.read(rows["at"])[0]
-    marked = pa.table({"src": rows["src"], "dst": rows["dst"], "older": times < window.start.at})
-    return marked.filter(times < (window.end.at if window.end else FOREVER))
-
-
-def _within(
-    dated: Dataset[pa.Table], clock: Clock, window: Window, which: str, counted: bool
-) -> Dataset[pa.Table]:
-    """The edges from before the test, or during it. If they are `counted`, each row has the weight 1."""
-    start, end = window
-    assert start
-    since, until = (int(NEVER), start.at) if which == "before" else (start.at, end.at if end else FOREVER)
-
-    def kept(edges: pa.Table) -> pa.Table:
-        times = clock.read(edges["at"])[0]
-        edges = edges.filter((times >= since) & (times < until)).drop_columns("at")
-        return edges.append_column("w", pa.repeat(1.0, len(edges))) if counted else edges
-
-    if not (rows := dated.map(kept).pin()).reduce(len):
-        when = "before" if which == "before" else "the window that opens at"
-        raise InputError(f'No edge is from {when} {start.flag}, by column "{clock.variable.name}".')
-    return rows
+    rows = _between(NEVER + 1, window.closes, rows)
+    return rows.select(ENDS).append_column("older", pc.less(rows["at"], window.start.at))
 
 
 def _renamed(names: pa.ChunkedArray | int, first: int, rows: pa.Table) -> pa.Table:
-    for place, end in enumerate(("src", "dst")):
+    for place, end in enumerate(ENDS):
         position = ids(rows[end], pa.int64())
         named = (
             pc.add(position, names) if isinstance(names, int) else names.take(pc.subtract(position, first))
@@ -215,27 +237,19 @@ def _renamed(names: pa.ChunkedArray | int, first: int, rows: pa.Table) -> pa.Tab
 
 
 def _first_tie(rows: pa.Table) -> list[tuple[str, str]]:
-    pairs = zip(*(labels(rows[end][:1000]).to_pylist() for end in ("src", "dst")), strict=True)
+    pairs = zip(*(labels(rows[end][:1000]).to_pylist() for end in ENDS), strict=True)
     return [(src, dst) for src, dst in pairs if src != dst][:1]
 
 
-def _keyed(key: pa.DataType, tidy: bool, weight: Variable | None, rows: pa.Table) -> pa.Table:
-    ends = {end: ids(rows[end], key) if tidy else rows[end].cast(key) for end in ("src", "dst")}
+def _typed(key: pa.DataType, weight: Variable | None, rows: pa.Table) -> pa.Table:
+    ends = {end: ids(rows[end], key) for end in ENDS}
     return pa.table(ends | ({"w": numbers(rows["w"], weight.decimal)[0]} if weight else {}))
 
 
-def _inspect(weight: Variable | None, rows: pa.Table) -> EdgeFacts:
-    shown = {"src": rows["src"], "dst": rows["dst"]}
-    absent = {}
-    rounded = {}
-    untidy = 0
-    for end, column in shown.items():
-        text = column if is_int64(column.type) else labels(column)
-        absent[end] = tally(flags(pc.is_null(text)), shown)
-        rounded[end] = tally(inexact_ids(column, text), shown)
-        untidy += int(flags(pc.not_equal(text, column)).sum()) if column.type == pa.string() else 0
+def _faults(weight: Variable | None, rows: pa.Table) -> _EdgeFaults:
+    shown = {end: rows[end] for end in ENDS}
     odd = None
     if weight:
         values = numbers(rows["w"], weight.decimal)[0]
         odd = tally(~((values >= 0) & (values <= MAX_MAGNITUDE)), shown | {"with": rows["w"]})
-    return EdgeFacts(len(rows), untidy, absent, rounded, odd)
+    return _EdgeFaults(len(rows), {end: IdFaults.of(rows[end], shown) for end in ENDS}, odd)

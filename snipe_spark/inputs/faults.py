@@ -17,7 +17,6 @@ from snipe_spark.core.summary import Summary, smallest, summed
 from snipe_spark.formats.values import labels
 
 _SUMMARY = re.compile(r"\S+ (grand |sub)?(totals?|sum|mean|average|summe|gesamt)\b", re.IGNORECASE)
-ROUNDED_ID = "Its digits are lost: export the ids again as text or integers."
 NOT_A_NUMBER = "Fix the values."  # a refusal says more, where its example shows what would
 
 

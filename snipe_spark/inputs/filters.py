@@ -13,13 +13,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask, distinct_values, matches
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.findings import Finding
 from snipe_spark.core.summary import Summary, keyed, merge_all
+from snipe_spark.core.times import NEVER
 from snipe_spark.formats.names import as_typed_alike
 from snipe_spark.formats.table import Table, Variable
-from snipe_spark.formats.values import FALSE, TRUE, flags, labels, numbers
-from snipe_spark.inputs.clock import NEVER, Bound, read_times
+from snipe_spark.formats.values import FALSE, TRUE, labels, numbers
+from snipe_spark.inputs.clock import Bound, read_times
 from snipe_spark.inputs.faults import Fault, tally
 from snipe_spark.options.conditions import Condition
 
@@ -138,7 +140,7 @@ def _versions(column: pa.ChunkedArray, condition: Condition) -> FilterFacts:
     if not (bound := _TWO_PARTS.fullmatch(condition.values[0])):
         return FilterFacts()
     text = pc.utf8_trim_whitespace(pa.chunked_array([column.unique()]))
-    text = text.filter(flags(pc.match_substring_regex(text, f"^{_TWO_PARTS.pattern}$")))
+    text = text.filter(matches(text, f"^{_TWO_PARTS.pattern}$"))
     major, minor = (
         np.asarray(pc.replace_substring_regex(text, _TWO_PARTS.pattern, part).cast(pa.int64()))
         for part in (r"\1", r"\2")
@@ -146,7 +148,7 @@ def _versions(column: pa.ChunkedArray, condition: Condition) -> FilterFacts:
     compare = _ORDERS[condition.operator]
     as_versions = compare(major * 10**9 + minor, int(bound[1]) * 10**9 + int(bound[2]))
     as_numbers = compare(numbers(text, "point")[0], float(bound[0]))
-    endings = [flags(pc.match_substring_regex(text, end)).sum() for end in (r"\.[1-9]\d*0$", r"\.\d$")]
+    endings = [matches(text, end).sum() for end in (r"\.[1-9]\d*0$", r"\.\d$")]
     misordered = tally(as_versions != as_numbers, {"version": text})
     return FilterFacts(misordered={condition: misordered}, endings={condition: np.array(endings)})
 
@@ -154,15 +156,14 @@ def _versions(column: pa.ChunkedArray, condition: Condition) -> FilterFacts:
 def _among(column: pa.ChunkedArray, values: Sequence[str]) -> Array:
     """Each value is read as the column's type. Only the column's distinct values are spelled."""
     given = pa.chunked_array([values], pa.string())
-    encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
-    distinct = pa.chunked_array([encoded.dictionary])
+    distinct, place = distinct_values(column)
     text = labels(distinct)
     wanted = labels(given).to_pylist()
-    same = flags(pc.is_in(text, value_set=pa.array(filter(None, wanted), pa.string())))
+    same = as_mask(pc.is_in(text, value_set=pa.array(filter(None, wanted), pa.string())))
     if any(each is None or each.lower() == "null" for each in wanted):
-        same = same | flags(pc.is_null(text))
+        same = same | as_mask(pc.is_null(text))
     if spellings := [x for each in filter(None, wanted) for x in _SPELLINGS.get(each.lower(), ())]:
-        same = same | flags(pc.is_in(pc.utf8_lower(text), value_set=pa.array(spellings)))
+        same = same | as_mask(pc.is_in(pc.utf8_lower(text), value_set=pa.array(spellings)))
     if pa.types.is_temporal(column.type):
         bounds = (
             Bound.of("What a column of times is compared with", x)
@@ -177,7 +178,7 @@ def _among(column: pa.ChunkedArray, values: Sequence[str]) -> Array:
         elif column.type == pa.float32():
             sought = sought.astype(np.float32)
         same = same | np.isin(numbers(distinct, "point")[0], sought)
-    return np.asarray(same[np.asarray(encoded.indices)])
+    return np.asarray(same[place])
 
 
 def _ordered(column: pa.ChunkedArray, variable: Variable, condition: Condition) -> Array:
@@ -188,9 +189,9 @@ def _ordered(column: pa.ChunkedArray, variable: Variable, condition: Condition) 
         bound = Bound.of(f'What column "{variable.name}" is compared with, if no number,', value)
         assert bound
         times, facts = read_times(column)
-        if facts.dates and facts.dates.either:
+        if facts.dates.depend_on_order:
             raise InputError(f'Save column "{variable.name}" as in 2026-03-31, to compare it in {condition}.')
-        unreadable = (times == NEVER) & flags(pc.is_valid(labels(column))) if facts.unreadable else None
+        unreadable = (times == NEVER) & as_mask(pc.is_valid(labels(column))) if facts.unreadable else None
         found = compare(times, bound.at) & (times != NEVER)
     else:
         values, unreadable = numbers(column, variable.decimal)

@@ -6,9 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snipe_spark.core.columns import stacked_columns
 from snipe_spark.core.errors import InputError
 from snipe_spark.formats.table import Positions, Table
-from snipe_spark.formats.values import ids, integer_labels, labels
+from snipe_spark.formats.values import labels
+from snipe_spark.inputs.ids import ids, integer_labels
 from snipe_spark.options.definitions import Options
 
 
@@ -34,9 +36,7 @@ def matched_ids(
         )
     key = units.variable(options.id, "id").key
     parts = units.rows.reduce(lambda rows: [labels(rows[key]).drop_null()]) or []
-    names = pa.chunked_array(
-        [pa.chunked_array([c for part in parts for c in part.chunks], pa.string()).unique()]
-    )
+    names = pa.chunked_array([stacked_columns(parts, pa.string()).unique()])
     if len(names) and integer_labels(names).all():
         numbers = np.asarray(ids(names, pa.int64()))
         low = int(numbers.min())

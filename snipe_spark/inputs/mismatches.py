@@ -13,12 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask
 from snipe_spark.core.errors import shell_word
 from snipe_spark.core.privacy import private
 from snipe_spark.core.summary import Summary, largest, merged_by, smallest
 from snipe_spark.engines.base import Dataset
 from snipe_spark.formats.table import Table
-from snipe_spark.formats.values import ABSENT, USUAL_CODES, flags, ids, labels
+from snipe_spark.formats.values import ABSENT, USUAL_CODES, labels
+from snipe_spark.inputs.ids import ids
 
 _EXPLAINED = 0.9  # of the sample, for a cause to be named
 _MOST_COLUMNS = 60
@@ -38,23 +40,26 @@ _SPELLINGS: dict[str, Callable[[pa.ChunkedArray], pa.ChunkedArray]] = {
 
 
 @dataclass(frozen=True)
-class Span(Summary):
+class IdRange(Summary):
     """Of the ids that are integers."""
 
     least: float = smallest(np.inf)
     most: float = largest(-np.inf)
 
     @staticmethod
-    def of(text: pa.ChunkedArray) -> Span:
+    def of(text: pa.ChunkedArray) -> IdRange:
         ends = pc.min_max(ids(text, pa.int64())).as_py()
-        return Span() if ends["min"] is None else Span(ends["min"], ends["max"])
+        return IdRange() if ends["min"] is None else IdRange(ends["min"], ends["max"])
 
 
 @dataclass(frozen=True)
 class _Matches(Summary):
-    span: Span
+    span: IdRange
     # By cause and stranger: the unit's id that it would then be.
     found: dict[tuple[str, str], str] = merged_by(lambda left, right: left | right, {})
+
+    def twins(self, cause: str) -> dict[str, str]:
+        return {stranger: unit for (of, stranger), unit in self.found.items() if of == cause}
 
 
 def _matches(
@@ -81,7 +86,7 @@ def _against_ids(strangers: Sequence[str], rows: pa.Table) -> _Matches:
             for x in strangers
         ]
         causes[f"{bits} bits"] = pa.chunked_array([other], pa.string())
-    return _Matches(Span.of(known), _matches(strangers, known, causes))
+    return _Matches(IdRange.of(known), _matches(strangers, known, causes))
 
 
 def _against_columns(strangers: Sequence[str], rows: pa.Table) -> dict[str, Array]:
@@ -89,7 +94,7 @@ def _against_columns(strangers: Sequence[str], rows: pa.Table) -> dict[str, Arra
     sample = pa.array(strangers, pa.string())
     columns = {key: labels(rows[key]) for key in rows.column_names}
     return {
-        key: np.append(flags(pc.is_in(sample, value_set=text.combine_chunks())), distinct < len(text)) * 1
+        key: np.append(as_mask(pc.is_in(sample, value_set=text.combine_chunks())), distinct < len(text)) * 1
         for key, text in columns.items()
         if (distinct := len(text.unique())) > len(text) / 50
     }
@@ -99,75 +104,95 @@ def spelling_cause(strangers: Sequence[str], known: Dataset[pa.Table]) -> tuple[
     """How most of these ids differ from some that are `known`, with one of them and its twin."""
     matches = known.total(partial(_against_ids, strangers))
     for cause in _SPELLINGS:
-        twins = {stranger: twin for (how, stranger), twin in matches.found.items() if how == cause}
+        twins = matches.twins(cause)
         if len(twins) >= len(strangers) / 2:
             return cause, *min(twins.items())
     return None
 
 
-def cause_of(strangers: Sequence[str], edges: Span, known: Dataset[pa.Table], table: Table) -> str | None:
+def cause_of(strangers: Sequence[str], edges: IdRange, known: Dataset[pa.Table], table: Table) -> str | None:
     """What to say of a sample of unknown ids, if a slip explains them. `known` has the column `id`."""
-    if blank := [name for name in strangers if name.casefold() in (*ABSENT, "none", ".", "-")]:
-        return (
-            f"{blank[0]} means no value, and every edge needs both its ends. Remove those rows, or fill "
-            "them in."
-        )
-    if all(
-        re.fullmatch(r"(grand )?total|sum|src|dst|source|target|from|to", name, re.IGNORECASE)
-        for name in strangers
-    ):
-        return "That row is a header or a total, and not an edge. Remove it."
+    if cause := _no_ids(strangers):
+        return cause
     matches = known.total(partial(_against_ids, strangers))
-    enough = _EXPLAINED * len(strangers)
-    by_cause = {
-        cause: {s: unit for (c, s), unit in matches.found.items() if c == cause}
-        for cause in (*_SPELLINGS, "1", "-1", "64 bits", "32 bits")
-    }
+    return (
+        _off_by_one(strangers, edges, matches)
+        or _written_otherwise(strangers, matches)
+        or _code_for_no_one(strangers)
+        or _wrong_column(strangers, table)
+    )
+
+
+def _no_ids(strangers: Sequence[str]) -> str | None:
+    for name in strangers:
+        if name.casefold() in (*ABSENT, "none", ".", "-"):
+            return (
+                f"{name} means no value, and every edge needs both its ends. Remove those rows, or fill them "
+                "in."
+            )
+    if all(re.fullmatch(r"(?i)(grand )?total|sum|src|dst|source|target|from|to", name) for name in strangers):
+        return "That row is a header or a total, and not an edge. Remove it."
+    return None
+
+
+def _off_by_one(strangers: Sequence[str], edges: IdRange, matches: _Matches) -> str | None:
     units = matches.span
-    for step, shifted in (
-        (1, edges.least > units.least and edges.most == units.most + 1),
-        (-1, edges.most < units.most and edges.least == units.least - 1),
-    ):
-        if shifted and len(by_cause[str(step)]) == len(strangers):
-            ranges = (
-                f": the edges run from {edges.least} to {edges.most}, "
-                f"and the units from {units.least} to {units.most}"
-            )
-            return (
-                f"The ids look off by one{private(ranges, '')}. If one table counts from 0 and the other "
-                f"from 1, every edge is wrong: {'subtract 1 from' if step > 0 else 'add 1 to'} "
-                "the edges' ids."
-            )
-    for cause in ("64 bits", "32 bits"):
-        if len(by_cause[cause]) >= enough:
-            stranger, unit = min(by_cause[cause].items())
-            example = private(f": the edges have {stranger} where the units have {unit}", "")
-            return (
-                f"The ids are one hash of {cause} that is signed in one table and unsigned in the other"
-                f"{example}. Cast them to one type."
-            )
-    for cause in _SPELLINGS:
-        if len(by_cause[cause]) >= enough:
-            stranger, unit = min(by_cause[cause].items())
+    if edges.least > units.least and edges.most == units.most + 1:
+        twins = matches.twins("1")
+        remedy = "subtract 1 from"
+    elif edges.most < units.most and edges.least == units.least - 1:
+        twins = matches.twins("-1")
+        remedy = "add 1 to"
+    else:
+        return None
+    if len(twins) < len(strangers):
+        return None
+    ranges = (
+        f": the edges run from {edges.least} to {edges.most}, and the units from {units.least} to "
+        f"{units.most}"
+    )
+    return (
+        f"The ids look off by one{private(ranges, '')}. If one table counts from 0 and the other from 1, "
+        f"every edge is wrong: {remedy} the edges' ids."
+    )
+
+
+def _written_otherwise(strangers: Sequence[str], matches: _Matches) -> str | None:
+    for cause in ("64 bits", "32 bits", *_SPELLINGS):
+        if len(twins := matches.twins(cause)) < _EXPLAINED * len(strangers):
+            continue
+        stranger, unit = min(twins.items())
+        if cause in _SPELLINGS:
             example = private(f": the edges have {stranger!r} where the units have {unit!r}", "")
             return f"The ids differ only in {cause}{example}. Write them alike in both tables."
-    if len(strangers) <= 2 and all(name == "0" or name in map(str, USUAL_CODES) for name in strangers):
-        remedy = (
-            ""
-            if "0" in strangers
-            else f" In a table of nominations, --missing-value={strangers[0]} does that."
+        example = private(f": the edges have {stranger} where the units have {unit}", "")
+        return (
+            f"The ids are one hash of {cause} that is signed in one table and unsigned in the "
+            f"other{example}. Cast them to one type."
         )
-        return f"{strangers[0]} looks like a code for no one. If it is, leave those entries out.{remedy}"
-    others = [index for index in range(len(table.names)) if index not in table.fractional][:_MOST_COLUMNS]
+    return None
+
+
+def _code_for_no_one(strangers: Sequence[str]) -> str | None:
+    if len(strangers) > 2 or not {*strangers} <= {"0", *map(str, USUAL_CODES)}:
+        return None
+    remedy = (
+        "" if "0" in strangers else f" In a table of nominations, --missing-value={strangers[0]} does that."
+    )
+    return f"{strangers[0]} looks like a code for no one. If it is, leave those entries out.{remedy}"
+
+
+def _wrong_column(strangers: Sequence[str], table: Table) -> str | None:
+    others = [each for each in table.columns if not (each.fractional or each.is_nested)][:_MOST_COLUMNS]
     held: dict[str, Array] = {}
     with suppress(Exception):  # a column that cannot be read is no cause
-        held = (table.peek and table.peek(others).reduce(partial(_against_columns, strangers))) or {}
-    for key, found in held.items():
-        if np.count_nonzero(found[:-1]) >= max(enough, 20 if found[-1] else 3):
-            name = table.names[int(key[1:])]
+        held = table.rows_of(others).reduce(partial(_against_columns, strangers)) or {}
+    for column in (each for each in others if each.key in held):
+        *found, repeats = held[column.key]
+        if np.count_nonzero(found) >= max(_EXPLAINED * len(strangers), 20 if repeats else 3):
+            more = ", and as it repeats, give the table as --events" if repeats else ""
             return (
-                f'They are in the units\' column "{name}", so the ids may come from the wrong column. Use '
-                "--id "
-                f"{shell_word(name)}{', and as it repeats, give the table as --events' * bool(found[-1])}."
+                f'They are in the units\' column "{column.name}", so the ids may come from the wrong column. '
+                f"Use --id {shell_word(column.name)}{more}."
             )
     return None

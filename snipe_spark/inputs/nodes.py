@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,23 +13,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask
 from snipe_spark.core.errors import InputError, option
 from snipe_spark.core.limits import LEAST_P, MAX_STAGES
 from snipe_spark.core.summary import Summary, keyed
-from snipe_spark.formats.dates import DateFacts, as_labels, date_facts
-from snipe_spark.formats.table import Table, Variable
-from snipe_spark.formats.values import (
-    flags,
-    ids,
-    inexact_ids,
-    integer_labels,
-    is_int64,
-    labels,
-    numbers,
-    without_codes,
-)
-from snipe_spark.inputs.faults import NOT_A_NUMBER, ROUNDED_ID, Fault, Refuser, tally
+from snipe_spark.engines.base import Dataset
+from snipe_spark.formats.table import Variable
+from snipe_spark.formats.values import inexact_ids, labels, numbers, without_codes
+from snipe_spark.inputs.dated_groups import GroupDates
+from snipe_spark.inputs.faults import NOT_A_NUMBER, Fault, Refuser, tally
+from snipe_spark.inputs.ids import ROUNDED_ID, IdFaults, ids, integer_labels, is_int64
 from snipe_spark.inputs.treatments import Treatment, Treatments
+from snipe_spark.inputs.users import UserTable
 from snipe_spark.options.definitions import Options
 
 _Rule = tuple[Array, Variable | None, str, str]  # the bad rows, a column to show, their fault and its remedy
@@ -41,11 +38,12 @@ class Stage(NamedTuple):
 @dataclass(frozen=True)
 class NodeFacts(Summary):
     rows: int
+    ids: IdFaults
     text_ids: int
     randomised: int
     treatments: Treatments | None
     stages: dict[Stage, int] = keyed()  # a few more than the limit, at most
-    dates: dict[str, DateFacts] = keyed()  # of the strata and the stages
+    dates: dict[str, GroupDates] = keyed()  # of the strata and the stages
     faults: dict[tuple[str, str], Fault | None] = keyed()  # by fault and remedy
 
 
@@ -68,7 +66,7 @@ class Nodes:
 
     @staticmethod
     def of(
-        table: Table, options: Options, reads: Mapping[str, str], *, treated: bool, randomised: bool
+        table: UserTable, options: Options, reads: Mapping[str, str], *, treated: bool, randomised: bool
     ) -> Nodes:
         identity = table.variable(options.id, "id")
         treatment = Treatment.of(table, options) if treated else None
@@ -103,16 +101,8 @@ class Nodes:
 
     def inspect(self, rows: pa.Table) -> NodeFacts:
         column = rows[self.id.key]
-        text = column if is_int64(column.type) else labels(column)
-        context = [self.id, self.treatment.variable] if self.treatment else [self.id]
-        faults = {
-            (f'no value in column "{self.id.name}"', "Every row needs an id."): tally(
-                flags(pc.is_null(text)), {variable.name: rows[variable.key] for variable in context}
-            ),
-            (f'a rounded number in column "{self.id.name}"', ROUNDED_ID): tally(
-                inexact_ids(column, text), {"id": column}
-            ),
-        }
+        beside = [self.treatment.variable] if self.treatment else []
+        faults = {}
         z = None
         randomised = np.ones(len(rows), dtype=bool)
         treatments = None
@@ -123,10 +113,15 @@ class Nodes:
         for bad, variable, fault, remedy in self._faults(rows, z):
             shown = {"id": column} | ({"with": rows[variable.key]} if variable else {})
             faults[fault, remedy] = tally(bad & randomised, shown)
-        dates = {group: date_facts(rows[v.key]) for group, v in self.groups.items() if group != "cluster"}
-        text_ids = 0 if is_int64(column.type) else int((~integer_labels(text)).sum())
         return NodeFacts(
-            len(rows), text_ids, int(randomised.sum()), treatments, self._stages(rows), dates, faults
+            rows=len(rows),
+            ids=IdFaults.among(rows, self.id, *beside),
+            text_ids=0 if is_int64(column.type) else int((~integer_labels(labels(column))).sum()),
+            randomised=int(randomised.sum()),
+            treatments=treatments,
+            stages=self._stages(rows),
+            dates={name: GroupDates.of(rows[x.key]) for name, x in self.groups.items() if name != "cluster"},
+            faults=faults,
         )
 
     def _stages(self, rows: pa.Table) -> dict[Stage, int]:
@@ -167,25 +162,23 @@ class Nodes:
             name = variable.name
             text = labels(raw)
             yield (
-                flags(pc.is_null(text)),
+                as_mask(pc.is_null(text)),
                 None,
                 f'no value in column "{name}"',
                 f"Every row needs its {group}.",
             )
             yield inexact_ids(raw, text), variable, f'a rounded number in column "{name}"', ROUNDED_ID
 
-    def check(self, table: Table) -> NodeFacts:
+    def check(self, table: UserTable) -> NodeFacts:
         """Refuses what is wrong with single rows, and returns the table's counts."""
         found = table.rows.reduce(self.inspect)
         if not found or not found.rows:
             raise InputError(f"The {self.label} table has no rows.")
         refuse = Refuser(found.rows, self.label)
-        faults = list(found.faults.items())
-        for (fault, remedy), rows in faults[:2]:
-            refuse(rows, fault, remedy)
+        found.ids.refuse(self.id.name, refuse)
         if self.treatment and found.treatments:
             self.treatment.refuse_values(found.treatments, refuse)
-        for (fault, remedy), rows in faults[2:]:
+        for (fault, remedy), rows in found.faults.items():
             refuse(rows, fault, remedy)
         if self.treatment and found.treatments:
             self.treatment.refuse_arms(found.treatments, found.randomised, self.label)
@@ -203,7 +196,7 @@ class Nodes:
         """By rising share."""
         if not found.stages:
             return []
-        spelled = as_labels(pa.chunked_array([[stage.label for stage in found.stages]]), found.dates["stage"])
+        spelled = found.dates["stage"].labels(pa.chunked_array([[stage.label for stage in found.stages]]))
         stages = sorted(
             {
                 Stage(stage.share, label)
@@ -224,7 +217,9 @@ class Nodes:
 
     def refuse_repeats(self, found: Fault | None, total: int) -> None:
         stage = self.groups.get("stage")
-        fault = f'the same value in column "{self.id.name}" as another row' + " of their stage" * bool(stage)
+        fault = (
+            f'the same value in column "{self.id.name}" as another row{" of their stage" if stage else ""}'
+        )
         logs = (
             " If each row is an event, such as an order or a session, give the table as --events with a "
             "--metric, and who was assigned what as --exposures, which may repeat too. If each is a stage "
@@ -237,7 +232,7 @@ class Nodes:
         )
 
     def parse(
-        self, key: pa.DataType, stages: Sequence[Stage], dates: Mapping[str, DateFacts], rows: pa.Table
+        self, key: pa.DataType, stages: Sequence[Stage], dates: Mapping[str, GroupDates], rows: pa.Table
     ) -> pa.Table:
         """The rows with `id` added, and where they apply `z`, `p`, `f` and the groups."""
         added = {"id": ids(rows[self.id.key], key)}
@@ -248,7 +243,7 @@ class Nodes:
         for name, variable in {**self.numeric, "f": self.enrolled}.items():
             added |= {name: numbers(rows[variable.key], variable.decimal)[0]} if variable else {}
         added |= {group: labels(rows[variable.key]) for group, variable in self.groups.items()}
-        added |= {group: as_labels(rows[self.groups[group].key], facts) for group, facts in dates.items()}
+        added |= {group: facts.labels(rows[self.groups[group].key]) for group, facts in dates.items()}
         if stages:
             added["stage"] = pc.index_in(
                 added["stage"], value_set=pa.array([stage.label for stage in stages])
@@ -256,9 +251,31 @@ class Nodes:
         return pa.table({name: rows[name] for name in rows.column_names} | added)
 
 
-def id_type(*checked: NodeFacts) -> pa.DataType:
+class CheckedNodes(NamedTuple):
+    """A table of units or of sources, in which no single row is wrong."""
+
+    nodes: Nodes
+    table: UserTable
+    facts: NodeFacts
+
+    @staticmethod
+    def of(table: UserTable, nodes: Nodes, missing_codes: Sequence[str]) -> CheckedNodes:
+        if missing_codes:
+            table = replace(table, rows=table.rows.map(partial(nodes.without_codes, missing_codes)))
+        return CheckedNodes(nodes, table, nodes.check(table))
+
+    def typed(self, key: pa.DataType, stages: Sequence[Stage]) -> Dataset[pa.Table]:
+        return self.table.rows.map(partial(self.nodes.parse, key, stages, self.facts.dates))
+
+
+def id_type(checked: Sequence[CheckedNodes]) -> pa.DataType:
     """Integers where every id is one, as they join faster; otherwise text."""
-    return pa.string() if any(found.text_ids for found in checked) else pa.int64()
+    return pa.string() if any(each.facts.text_ids for each in checked) else pa.int64()
+
+
+def is_user_column(name: str) -> bool:
+    """Those ride along unread, until an analysis names one as a measure."""
+    return re.fullmatch(r"c\d+", name) is not None
 
 
 def _are_distinct(ids: pa.ChunkedArray) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,11 +14,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask
 from snipe_spark.core.summary import Summary, merged_by
+from snipe_spark.core.times import DAY, NEVER
 from snipe_spark.engines.partitioning import hashes
-from snipe_spark.formats.dates import date_facts, days
-from snipe_spark.formats.table import Table, Variable, positions
-from snipe_spark.formats.values import flags, labels, numbers
+from snipe_spark.formats.dates import holds_dates, read_dates
+from snipe_spark.formats.names import loose
+from snipe_spark.formats.table import Table, Variable
+from snipe_spark.formats.values import labels, numbers
 from snipe_spark.inputs.nodes import Nodes
 from snipe_spark.options.definitions import Options
 
@@ -28,7 +31,6 @@ _KEPT_GROUPS = 2000
 # So that a wide table stays quick: columns are looked at up to this many cells, but at least so many.
 _CELLS = 10_000_000
 _LEAST_COLUMNS = 16
-_SPELLED_TIME = r"^\d{4}-\d\d-\d\d([ T][\d:.]+Z?)?$"
 _LIKELY = re.compile(
     "class|block|strat|clust|team|cohort|group|school|villag|pair|batch|wave|site|house|store|city|market|"
     "date|day|week|enter|join|enrol|assign|start",
@@ -63,31 +65,32 @@ class Survey(NamedTuple):
     columns: Mapping[str, Groups] | None  # None if they could not be read
     left_out: int = 0
 
+    def without(self, names: Collection[str]) -> Mapping[str, Groups] | None:
+        measured = set(map(loose, names))
+        return self.columns and {name: x for name, x in self.columns.items() if loose(name) not in measured}
+
 
 def survey_columns(table: Table, nodes: Nodes, options: Options) -> Survey:
     assert nodes.treatment
     needed = [nodes.treatment.variable, *([nodes.p] if isinstance(nodes.p, Variable) else [])]
-    named = {each.key for each in (nodes.id, *needed, *nodes.groups.values())}
-    named |= {f"c{index}" for name in options.outcome for index in positions(table.names, name)}
-    spare = [index for index, name in enumerate(table.names) if f"c{index}" not in named and name]
-    likely = {index for index in spare if _LIKELY.search(table.names[index])}
+    outcomes = (each for name in options.outcome for each in table.matching(name))
+    named = {each.key for each in (nodes.id, *needed, *nodes.groups.values(), *outcomes)}
+    spare = [each for each in table.columns if each.name and not (each.key in named or each.is_nested)]
     room = max(_LEAST_COLUMNS, _CELLS // max(table.size, 1))
-    spare = [i for i in spare if i in likely or i not in table.fractional or len(spare) < room // 4]
-    spare.sort(key=lambda index: (index not in likely, index in table.fractional))
-    if not spare or not table.peek:
+    spare = [x for x in spare if _LIKELY.search(x.name) or not x.fractional or len(spare) < room // 4]
+    spare.sort(key=lambda each: (not _LIKELY.search(each.name), each.fractional))
+    if not (looked_at := spare[:room]):
         return Survey({})
     log.info("Looking at the other columns")
     try:
-        rows = table.peek({*spare[:room], *(int(each.key[1:]) for each in needed)})
-        found = rows.total(partial(_sample, nodes, spare[:room]))
+        found = table.rows_of([*looked_at, *needed]).total(partial(_sample, nodes, looked_at))
     except Exception as error:  # a column that nobody asked for must not stop the analysis
         log.debug("The other columns could not be read: %s", error)
         return Survey(None)
-    columns = {table.names[index]: found[index].groups for index in spare[:room] if index in found}
-    return Survey(columns, len(spare[room:]))
+    return Survey({x.name: found[x.key].groups for x in looked_at if x.key in found}, len(spare[room:]))
 
 
-def _sample(nodes: Nodes, spare: Sequence[int], rows: pa.Table) -> dict[int, _Sampled]:
+def _sample(nodes: Nodes, spare: Sequence[Variable], rows: pa.Table) -> dict[str, _Sampled]:
     assert nodes.treatment
     arm = nodes.treatment.parse(rows)
     if arm.null_count:
@@ -95,8 +98,12 @@ def _sample(nodes: Nodes, spare: Sequence[int], rows: pa.Table) -> dict[int, _Sa
         arm = arm.drop_null()
     p = sum(nodes.chances(rows), np.zeros(len(rows)))
     weights = [np.asarray(arm.to_numpy(zero_copy_only=False) > 0, dtype=float), p, p * (1 - p)]
-    present = [index for index in spare if f"c{index}" in rows.column_names and len(rows)]
-    return {index: _Sampled(_groups(rows[f"c{index}"], weights)) for index in present}
+    present = [x.key for x in spare if x.key in rows.column_names and len(rows)]
+    return {
+        key: _Sampled(_groups(rows[key], weights))
+        for key in present
+        if not pa.types.is_nested(rows[key].type)
+    }
 
 
 def _among_the_least(column: pa.ChunkedArray) -> Array | None:
@@ -109,29 +116,21 @@ def _among_the_least(column: pa.ChunkedArray) -> Array | None:
 
 
 def _whole_days(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Of times as they are spelled here, which far outnumber their days. Other columns stay as they are."""
-
-    def are_times(cells: pa.ChunkedArray) -> bool:
-        return bool(pc.all(pc.match_substring_regex(cells, _SPELLED_TIME)).as_py())
-
-    timed = column.type == pa.string() and are_times(column[:50]) and are_times(column)
-    return pc.utf8_slice_codeunits(column, 0, 10) if timed else column
+    """Whichever field is the day, the groups are the same, so any order that fits will do."""
+    times, facts = read_dates(column)
+    if "day" in facts.misfits and facts.fitting:
+        times = read_dates(column, facts.fitting[0])[0]
+    return pa.chunked_array([pa.array(times // DAY, mask=times == NEVER)])
 
 
 def _groups(column: pa.ChunkedArray, weights: Sequence[Array]) -> Groups:
     if (rows := _among_the_least(column)) is not None:
         column = column.take(rows)
         weights = [each[rows] for each in weights]
-    column = _whole_days(column)
-    encoded = column.combine_chunks().dictionary_encode()
+    dates = holds_dates(column)
+    encoded = (_whole_days(column) if dates else column).combine_chunks().dictionary_encode()
     names = pa.chunked_array([encoded.dictionary])
     number = np.asarray(pc.fill_null(encoded.indices, -1))
-    facts = date_facts(names[:50])
-    if dates := facts.dates > facts.others:  # a time counts as its day
-        found = np.floor(np.fmin(days(names, False), days(names, True)))
-        whole = pa.array(found, from_pandas=True).cast(pa.int64()).dictionary_encode()
-        names = pa.chunked_array([whole.dictionary])
-        number = np.append(pc.fill_null(whole.indices, -1), -1)[number]
     plain = any(test(names.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_string))
     hashed = hashes(names if plain else labels(names))
     kept = (
@@ -139,7 +138,7 @@ def _groups(column: pa.ChunkedArray, weights: Sequence[Array]) -> Groups:
         if len(hashed) > _KEPT_GROUPS
         else np.arange(len(hashed))
     )
-    kept = kept[flags(pc.is_valid(labels(names.take(kept))))]
+    kept = kept[as_mask(pc.is_valid(labels(names.take(kept))))]
     place = np.full(len(hashed) + 1, len(kept))
     place[kept] = np.arange(len(kept))
     group = place[number]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask, distinct_values, null_where
 from snipe_spark.core.errors import InputError, option, shell_word
+from snipe_spark.core.findings import Finding
 from snipe_spark.core.limits import MAX_ARMS
 from snipe_spark.core.summary import Summary, merge, merged_by
 from snipe_spark.formats.table import Table, Variable
-from snipe_spark.formats.values import CONTROL, TREATED, treatment_labels
+from snipe_spark.formats.values import ABSENT, FALSE, TRUE, labels
 from snipe_spark.inputs.faults import Fault, Refuser, tally
+from snipe_spark.inputs.users import UserTable
 from snipe_spark.options.definitions import Options
 
+TREATED = ["1", "treatment", "treated", *TRUE]
+CONTROL = ["0", "control", "untreated", *FALSE]
 _BLANK = -1
 _ODD = -2
 _SHOWN = 10
@@ -37,14 +42,20 @@ class Treatments(Summary):
     labels: dict[str, int] = merged_by(_first_labels, {})
 
 
-def _spelled(names: Sequence[str]) -> list[str]:
+def treatment_labels(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Lower-case labels, null where there is none."""
+    text = pc.replace_substring_regex(pc.utf8_lower(labels(column)), r"^([01])[.,]000$", r"\1")
+    return null_where(as_mask(pc.is_in(text, value_set=pa.array(ABSENT))), text)
+
+
+def spelled_labels(names: Sequence[str]) -> list[str]:
     return [name or "" for name in treatment_labels(pa.chunked_array([names], pa.string())).to_pylist()]
 
 
 def _distinct_labels(column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array]:
     """And each row's place among them, so that each value is spelled only once."""
-    values = pa.chunked_array([column.unique()])
-    return treatment_labels(values), np.asarray(pc.index_in(column, value_set=values.chunk(0)), dtype=np.intp)
+    values, place = distinct_values(column)
+    return treatment_labels(values), place
 
 
 @dataclass(frozen=True)
@@ -57,16 +68,16 @@ class Treatment:
 
     @staticmethod
     def of(table: Table, options: Options) -> Treatment:
-        optional = (
-            (options.two_sided and table.label == "units") or options.enrolled is not None or table.logged
-        )
+        logged = isinstance(table, UserTable) and table.logged
+        optional = (options.two_sided and table.label == "units") or options.enrolled is not None or logged
         variable = table.variable(options.treatment, "treatment")
         # A survey's labels say which arm is which, unless they are other words than the options or we know.
         control = None if options.arms or options.control == "control" else options.control
         known = (
-            _spelled([*options.arms, *filter(None, [options.treated_value, control])]) or CONTROL + TREATED
+            spelled_labels([*options.arms, *filter(None, [options.treated_value, control])])
+            or CONTROL + TREATED
         )
-        named = _spelled(list((variable.value_labels or {}).values()))
+        named = spelled_labels(list((variable.value_labels or {}).values()))
         if set(named).isdisjoint(known) and (
             {"0", "1"} >= set(variable.value_labels or ()) or options.arms or options.treated_value
         ):
@@ -85,12 +96,12 @@ class Treatment:
         known = dict.fromkeys(CONTROL, 0) | dict.fromkeys(TREATED, 1)
         otherwise = _ODD
         if self.arms:
-            known = {name: arm for arm, name in enumerate(_spelled(self.arms))}
+            known = {name: arm for arm, name in enumerate(spelled_labels(self.arms))}
         elif self.treated_value is not None:
-            known = {_spelled([self.treated_value])[0]: 1}
+            known = {spelled_labels([self.treated_value])[0]: 1}
             otherwise = 0
         elif self.control is not None:
-            known = {_spelled([self.control])[0]: 0}
+            known = {spelled_labels([self.control])[0]: 0}
             otherwise = 1
         place = np.asarray(pc.fill_null(pc.index_in(named, value_set=pa.array(list(known))), -1))
         arm = np.array([*known.values(), otherwise], dtype=np.int8)[place]
@@ -150,7 +161,9 @@ class Treatment:
         seen = ", ".join(list(found.labels)[:_SHOWN])
         named = self.arms or [*filter(None, [self.control])]
         empty = [
-            arm for arm, spelled in zip(named, _spelled(named), strict=True) if spelled not in found.labels
+            arm
+            for arm, spelled in zip(named, spelled_labels(named), strict=True)
+            if spelled not in found.labels
         ]
         if found.treated in (0, total) or empty:
             which = "none" if found.treated == 0 else "all"
@@ -178,3 +191,16 @@ def _several_arms(names: Sequence[str], column: str) -> str:
         condition = shell_word(f"{column}!={flag}")
         said = f"If {flag} means that a user was not in the test, use --only {condition}. {said}"
     return said
+
+
+def stray_labels(present: Collection[str], column: str) -> Iterator[Finding]:
+    """A flag's `false` beside a named control is seldom a second spelling of it."""
+    for named, same, opposite in (("control", CONTROL, TREATED), ("treatment", TREATED, CONTROL)):
+        strays = sorted({*present} & {*same} - {named, "treated", "untreated"})
+        if named in present and strays and len({*present} & {*opposite}) == 1:
+            condition = shell_word(f"{column}!={strays[0]}")
+            message = (
+                f'Column "{column}" has both {named} and {strays[0]}, which count as one arm. If {strays[0]} '
+                f"means that a user was not in the test, use --only {condition}."
+            )
+            yield Finding("variant-labels", "warn", message)

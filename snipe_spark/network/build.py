@@ -70,22 +70,20 @@ def build_network(
     )
 
     remarks = list(edges.remarks)
-
-    def shaped(tidy: bool) -> Dataset[pa.Table]:
-        rows = edges.keyed(people.key, tidy=tidy)
-        if options.undirected and edges.weight and not options.edge_time:  # interactions always add
-            rows, repeated = both_ways(engine, rows, people.count)
-            remarks[len(edges.remarks) :] = [_REPEATED] * repeated
-        elif options.undirected:
-            rows = rows.map(mirrored)
-        return marked(engine, rows, people.count, options) if options.prunes else rows
-
     if edges.weight:
         edges.check()
-    as_stored = edges.stored_as(people.key) and not options.prunes
-    blocks, facts = pack(rows := shaped(not as_stored))
-    if facts.unmatched and edges.check().untidy and as_stored:
-        blocks, facts = pack(rows := shaped(True))
+    rows = edges.typed(people.key)
+    if options.undirected and edges.weight and not options.edge_time:  # interactions always add
+        rows, repeated = both_ways(engine, rows, people.count)
+        if repeated:
+            remarks.append(_REPEATED)
+    elif options.undirected:
+        rows = rows.map(mirrored)
+    if options.prunes:
+        rows = marked(engine, rows, people.count, options)
+    blocks, facts = pack(rows)
+    if facts.unmatched:
+        edges.check()
     notes = _notes(engine, edges, people, options, facts)
     if options.strongest and edges.weight:
         remarks.append(

@@ -6,17 +6,14 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import numbered
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.limits import MAX_LAUNCH_SEGMENTS
 from snipe_spark.designs.base import LAUNCH, outsiders, with_columns
 from snipe_spark.engines.base import Group
-from snipe_spark.formats.table import Variable
-from snipe_spark.formats.values import numbered
-from snipe_spark.inputs.measures import segment_labels
+from snipe_spark.inputs.measures import Categories
 from snipe_spark.network.population import Population
 from snipe_spark.options.definitions import Options
 
@@ -31,15 +28,15 @@ def with_launch_segments(people: Population, options: Options) -> Population:
         return people
     if name in (options.treatment, *options.outcome):
         raise InputError(f'--launch-by needs a column that was fixed before treatment, and "{name}" was not.')
-    variable = people.randomised.variable(name, "launch-by")
-    found = people.members.total(partial(_sizes, variable))
+    column = Categories(people.randomised.variable(name, "launch-by"))
+    found = people.members.total(partial(_sizes, column))
     if len(found) > MAX_LAUNCH_SEGMENTS:
         raise InputError(
             f'Column "{name}" has more than the limit of {MAX_LAUNCH_SEGMENTS} values for --launch-by. '
             "Group them."
         )
     segments = dict(sorted(found.items()))
-    members = people.members.map(partial(_numbered, variable, list(segments)))
+    members = people.members.map(partial(_numbered, column, list(segments)))
     if divided := members.total(_divided):
         raise InputError(
             f'--launch-by needs each {min(divided)} to have one value of "{name}", as its members are not '
@@ -48,14 +45,13 @@ def with_launch_segments(people: Population, options: Options) -> Population:
     return replace(people, members=members, launch_segments=segments)
 
 
-def _sizes(variable: Variable, group: Group) -> dict[str, int]:
-    found = segment_labels(variable.labelled(group.rows)).filter(~outsiders(group.rows)).value_counts()
+def _sizes(segments: Categories, group: Group) -> dict[str, int]:
+    found = segments.labels(group.rows).filter(~outsiders(group.rows)).value_counts()
     return {each["values"]: each["counts"] for each in found[: MAX_LAUNCH_SEGMENTS + 1].to_pylist()}
 
 
-def _numbered(variable: Variable, names: list[str], group: Group) -> Group:
-    place = pc.index_in(segment_labels(variable.labelled(group.rows)), value_set=pa.array(names, pa.string()))
-    return Group(group.block, with_columns(group.rows, {LAUNCH: pc.fill_null(place, -1).cast(pa.int16())}))
+def _numbered(segments: Categories, names: list[str], group: Group) -> Group:
+    return Group(group.block, with_columns(group.rows, {LAUNCH: segments.codes(group.rows, names)}))
 
 
 def _divided(group: Group) -> dict[str, int]:

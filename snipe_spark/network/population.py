@@ -7,29 +7,26 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.findings import Finding
-from snipe_spark.core.summary import Summary, top
+from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design, SourceFacts, design_columns
 from snipe_spark.designs.choice import design_of, refuse_clashes
 from snipe_spark.engines.base import Dataset, Engine, Group
-from snipe_spark.engines.partitioning import hashes
-from snipe_spark.formats.table import Table, positions
-from snipe_spark.formats.values import numbers
-from snipe_spark.inputs.edges import Edges
 from snipe_spark.inputs.faults import Fault
-from snipe_spark.inputs.nodes import Nodes, id_type, repeated_ids
+from snipe_spark.inputs.ids import IdSample
+from snipe_spark.inputs.nodes import CheckedNodes, Nodes, id_type, repeated_ids
 from snipe_spark.inputs.survey import Survey, survey_columns
+from snipe_spark.inputs.users import UserTable
 from snipe_spark.network.sizing import Load
 from snipe_spark.options.definitions import Options
 
 log = logging.getLogger(__name__)
-_SKETCH = 100
+_MOST_WIDENING = 1000  # times as many edges, that a second hop is expected to make
+_LEAST_ALIKE = 100  # ids. Two small tables may well both count from 1
 _SAME_IDS = (
     "The sources have the same ids as the units, but --sources takes them for other people, whose "
     "treatment does not reach the unit of the same id. If they are the same people, give that table as "
@@ -39,8 +36,8 @@ _SAME_IDS = (
 
 @dataclass(frozen=True)
 class Population:
-    table: Table  # of the units
-    randomised: Table  # of the sources, which may be the same
+    table: UserTable  # of the units
+    randomised: UserTable  # of the sources, which may be the same
     units: Dataset[Group]  # their parsed rows, by id
     members: Dataset[Group]  # the randomised rows, as the design arranges them
     count: int  # of groups
@@ -52,7 +49,7 @@ class Population:
     facts: SourceFacts
     notes: Sequence[str]
     survey: Callable[[], Survey]  # of the columns that the design does not name
-    all_positive: Callable[[], bool]  # whether the first outcome looks like a sum of events, with no zero
+    outcome: str  # the first
     launch_segments: Mapping[str, int] = field(default_factory=dict)  # with their exposed members
 
     @property
@@ -87,19 +84,10 @@ class _GroupFacts(Summary):
     sources: SourceFacts | None
 
 
-@dataclass(frozen=True)
-class _Sketch(Summary):
-    hashes: Sequence[int] = top(_SKETCH)
-
-    @staticmethod
-    def of(group: Group) -> _Sketch:
-        return _Sketch(np.sort(hashes(group.rows["id"]))[::-1][:_SKETCH].tolist())
-
-
 def load_population(
     engine: Engine,
-    units: Table,
-    sources: Table | None,
+    units: UserTable,
+    sources: UserTable | None,
     options: Options,
     edges: int,
     *,
@@ -107,105 +95,120 @@ def load_population(
     keep_codes: bool = False,
     columns: int = 0,
     exposures: int = 0,
-    everybody: bool = False,
+    with_outsiders: bool = False,
 ) -> Population:
     """`edges` is about how many there are. Without `treated`, the experiment has not been run yet.
 
     The blocks are sized for the table's columns, or for `columns` if that is more, and for so many
     rows of a log of `exposures` that will be attached to them.
-    With `everybody`, the rows outside a slice are units too.
+    `with_outsiders` makes units of the rows outside a slice too.
     """
+    sides = _checked_sides(units, sources, options, treated, () if keep_codes else options.missing_values)
+    randomised = sides[-1]
+    key = id_type(sides)
+    stages = randomised.nodes.stages(randomised.facts)
+    design = design_of(options, stages)
+
+    edges *= 1 if options.hops == 1 else max(1, min(edges // sides[0].facts.rows, _MOST_WIDENING))
+    is_plain = treated and bool(edges) and not exposures and _has_plain_edges(key, design, options)
+    load = Load(edges, max(side.facts.rows for side in sides), design, exposures, is_plain)
+    count = load.blocks(engine, options, max(columns, len(units.loaded)))
+    grouped = [engine.group_rows(side.typed(key, stages), "id", count).pin() for side in sides]
+
+    measured, members, design = _measured_and_members(sides, grouped, design, options, with_outsiders)
+    log.info("Grouping the %s", design.noun)
+    members = design.arranged(engine, members, count)
+    facts = _facts_of_distinct_ids(sides, grouped, design, members)
+    if treated and not facts.randomised:
+        raise InputError(design.unrandomised(options))
+    facts = replace(
+        facts, outside=0 if options.two_sided else randomised.facts.rows - randomised.facts.randomised
+    )
+
+    notes = [note for side in sides for note in side.table.notes]
+    if sources and treated and not sources.logged and _same_ids(grouped, [side.facts.rows for side in sides]):
+        notes.append(_SAME_IDS)
+    return Population(
+        table=units,
+        randomised=randomised.table,
+        units=measured,
+        members=members,
+        count=count,
+        load=load,
+        key=key,
+        two_sided=sources is not None or options.two_sided,
+        treated=treated,
+        design=design.settled(facts),
+        facts=facts,
+        notes=notes,
+        survey=cache(partial(survey_columns, sources or units, randomised.nodes, options)),
+        outcome=options.outcome[0],
+    )
+
+
+def _checked_sides(
+    units: UserTable, sources: UserTable | None, options: Options, treated: bool, missing_codes: Sequence[str]
+) -> list[CheckedNodes]:
+    """The last is the one that is randomised."""
     two_sided = sources is not None or options.two_sided
     if two_sided and options.undirected:
         raise InputError(
             "Edges of a two-sided graph run from a source to a unit, so they cannot be undirected."
         )
-    if sources is not None and options.two_sided:
+    if sources and options.two_sided:
         raise InputError(
             "two_sided marks one table that holds both sides. With a table of sources, leave it out."
         )
     refuse_clashes(options, two_sided)
-    tables = [units] if sources is None else [units, sources]
-    specs = [
+    tables = [units, sources] if sources else [units]
+    reads = design_of(options).reads
+    nodes = [
         Nodes.of(
-            table,
-            options,
-            design_of(options).reads,
-            treated=treated and table is tables[-1],
-            randomised=table is tables[-1],
+            table, options, reads, treated=treated and table is tables[-1], randomised=table is tables[-1]
         )
         for table in tables
     ]
-    if options.missing_values and not keep_codes:
-        tables = [
-            replace(table, rows=table.rows.map(partial(spec.without_codes, options.missing_values)))
-            for spec, table in zip(specs, tables, strict=True)
-        ]
-    checked = [spec.check(table) for spec, table in zip(specs, tables, strict=True)]
-    key = id_type(*checked)
-    stages = specs[-1].stages(checked[-1])
-    design = design_of(options, stages)
-    outside = checked[-1].rows - checked[-1].randomised
-    edges *= 1 if options.hops == 1 else max(1, min(edges // checked[0].rows, 1000))
-    is_plain = treated and bool(edges) and not exposures and _has_plain_edges(key, design, options)
-    load = Load(edges, max(found.rows for found in checked), design, exposures, is_plain)
-    count = load.blocks(engine, options, max(columns, sum(kind is not None for kind in units.kinds)))
-    grouped = [
-        engine.group_rows(table.rows.map(partial(spec.parse, key, stages, found.dates)), "id", count).pin()
-        for spec, table, found in zip(specs, tables, checked, strict=True)
-    ]
+    return [CheckedNodes.of(table, each, missing_codes) for table, each in zip(tables, nodes, strict=True)]
+
+
+def _measured_and_members(
+    sides: Sequence[CheckedNodes],
+    grouped: Sequence[Dataset[Group]],
+    design: Design,
+    options: Options,
+    with_outsiders: bool,
+) -> tuple[Dataset[Group], Dataset[Group], Design]:
+    """What becomes of the rows that have no treatment, and the design that goes with that."""
     measured = grouped[0]
     members = grouped[-1]
+    _, randomised, facts = sides[-1]
+    untreated = facts.rows - facts.randomised
     if options.two_sided:
-        if checked[0].randomised == checked[0].rows:
+        if not untreated:
             raise InputError("two_sided measures the rows that have no treatment, but every row has one.")
-        measured, members = (grouped[0].map(partial(_side, wanted)) for wanted in (False, True))
-    elif sources is not None and sources.logged:
-        design = design.for_everybody if outside else design
-        members = members.map(partial(_with_outsiders, design))
-    elif everybody or (units.logged and outside):
+        return measured.map(partial(_side, False)), members.map(partial(_side, True)), design
+    if len(sides) > 1 and randomised.logged:
+        design = design.for_everybody if untreated else design
+        return measured, members.map(partial(_with_outsiders, design)), design
+    if with_outsiders or (sides[0].table.logged and untreated):
         design = design.for_everybody
-        measured = members = members.map(partial(_with_outsiders, design))
-    elif outside:
+        members = members.map(partial(_with_outsiders, design))
+        return members, members, design
+    if untreated:
         members = members.map(partial(_side, True))
-        measured = measured if two_sided else members
-    log.info("Grouping the %s", design.noun)
-    members = design.arranged(engine, members, count)
+    return measured if len(sides) > 1 else members, members, design
+
+
+def _facts_of_distinct_ids(
+    sides: Sequence[CheckedNodes], grouped: Sequence[Dataset[Group]], design: Design, members: Dataset[Group]
+) -> SourceFacts:
+    """Refuses repeated ids. Where the members are a table's own groups, one pass serves for both."""
     facts = None
-    for groups, spec, found in zip(grouped, specs, checked, strict=True):
-        summary = groups.total(partial(_group_facts, design if groups is members else None))
-        spec.refuse_repeats(summary.repeated, found.rows)
-        facts = summary.sources
-    facts = facts or source_facts(design, members)
-    if treated and not facts.randomised:
-        raise InputError(design.unrandomised(options))
-    notes = [note for table in tables for note in table.notes]
-    if (
-        sources is not None
-        and treated
-        and not sources.logged
-        and _same_ids(grouped[0], grouped[1], *(found.rows for found in checked))
-    ):
-        notes.append(_SAME_IDS)
-    facts = replace(facts, outside=outside * (not options.two_sided))
-    settled = design.settled(facts)
-    survey = cache(partial(survey_columns, tables[-1], specs[-1], options))
-    return Population(
-        units,
-        tables[-1],
-        measured,
-        members,
-        count,
-        load,
-        key,
-        two_sided,
-        treated,
-        settled,
-        facts,
-        notes,
-        survey,
-        partial(_all_positive, units, options.outcome[0]),
-    )
+    for groups, side in zip(grouped, sides, strict=True):
+        found = groups.total(partial(_group_facts, design if groups is members else None))
+        side.nodes.refuse_repeats(found.repeated, side.facts.rows)
+        facts = found.sources
+    return facts or source_facts(design, members)
 
 
 def _has_plain_edges(key: pa.DataType, design: Design, options: Options) -> bool:
@@ -214,26 +217,12 @@ def _has_plain_edges(key: pa.DataType, design: Design, options: Options) -> bool
     return key == pa.int64() and one_coin and not reshaped
 
 
-def _same_ids(units: Dataset[Group], sources: Dataset[Group], *rows: int) -> bool:
-    """Nearly, by the ids whose hashes are greatest."""
-    if min(rows) < max(0.9 * max(rows), _SKETCH):
+def _same_ids(sides: Sequence[Dataset[Group]], rows: Sequence[int]) -> bool:
+    """Nearly, by a sample of each side's."""
+    if min(rows) < max(0.9 * max(rows), _LEAST_ALIKE):
         return False
-    first, second = ({*groups.total(_Sketch.of).hashes} for groups in (units, sources))
-    return len(first & second) > 0.8 * _SKETCH
-
-
-def _all_positive(table: Table, outcome: str) -> bool:
-    """And piled up near the least, which a level that merely lies above 0 is not."""
-    if len(positions(table.names, outcome)) != 1:
-        return False
-    y = table.variable(outcome, "outcome")
-
-    def sums(rows: pa.Table) -> Array:
-        values = numbers(rows[y.key], y.decimal)[0]
-        return np.array([(values <= 0).sum(), *(np.nansum(values**power) for power in range(3))])
-
-    others, count, total, squares = table.rows.total(sums)
-    return bool(not others and squares * count > 1.15 * total**2)
+    first, second = ({*groups.total(lambda group: IdSample.of(group.rows["id"])).names} for groups in sides)
+    return len(first & second) > 0.8 * len(first)
 
 
 def source_facts(design: Design, members: Dataset[Group]) -> SourceFacts:
@@ -260,17 +249,3 @@ def _side(treated: bool, group: Group) -> Group:
 
 def _group_facts(design: Design | None, group: Group) -> _GroupFacts:
     return _GroupFacts(repeated_ids(group.rows), design.facts(group.rows) if design else None)
-
-
-def nodes_of(engine: Engine, edges: Edges, name: str) -> Table:
-    """A table of the ids that the edges name, for when no units are given."""
-    edges.check()
-
-    def ends(rows: pa.Table) -> pa.Table:
-        return pa.table(
-            {"c0": pa.chunked_array([*rows["src"].chunks, *rows["dst"].chunks], pa.string()).unique()}
-        )
-
-    groups = engine.group_rows(edges.keyed(pa.string()).map(ends), "c0", engine.block_count(edges.size))
-    rows = groups.map(lambda group: pa.table({"c0": group.rows["c0"].unique()})).pin()
-    return Table("units", [name], [pa.string()], rows, 0, ["point"])

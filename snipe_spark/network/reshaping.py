@@ -14,13 +14,13 @@ import pyarrow.compute as pc
 from scipy.sparse import csr_array
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import numbered
 from snipe_spark.core.errors import InputError, option
 from snipe_spark.core.limits import BYTES_PER_ROW
 from snipe_spark.designs.base import with_columns
 from snipe_spark.engines.base import Dataset, Engine
+from snipe_spark.engines.budget import memory_available
 from snipe_spark.engines.partitioning import split_by_value
-from snipe_spark.formats.paths import memory_available
-from snipe_spark.formats.values import numbered
 from snipe_spark.options.definitions import Options
 
 _CHUNK_PATHS = 2_000_000

@@ -10,14 +10,14 @@ from typing import NoReturn
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snipe_spark.core.columns import as_mask
 from snipe_spark.core.errors import InputError, option
 from snipe_spark.core.summary import Summary, distinct, merge_all
 from snipe_spark.engines.base import Dataset, Engine, Group, rows_of
 from snipe_spark.engines.partitioning import split_by_value
-from snipe_spark.formats.values import flags
 from snipe_spark.inputs.edges import Edges
 from snipe_spark.inputs.faults import Fault, Refuser, tally
-from snipe_spark.inputs.mismatches import Span, cause_of
+from snipe_spark.inputs.mismatches import IdRange, cause_of
 from snipe_spark.network.population import Population
 
 _SAMPLED = 200
@@ -26,7 +26,7 @@ _SAMPLED = 200
 @dataclass(frozen=True)
 class _Strangers(Summary):
     fault: Fault | None
-    span: Span  # of all the ids at that end
+    span: IdRange  # of all the ids at that end
     sample: tuple[str, ...] = distinct(_SAMPLED)
 
 
@@ -40,7 +40,7 @@ class Unknown:
         """Joins each end again, as text: the packed edges have lost their ids."""
 
         def strangers(end: str, groups: Dataset[Group]) -> _Strangers | None:
-            rows = edges.keyed(pa.string()).flat_map(partial(split_by_value, end, people.count))
+            rows = edges.typed(pa.string()).flat_map(partial(split_by_value, end, people.count))
             both = engine.shuffle([rows, groups.flat_map(partial(_known, people.count))], people.count)
             return both.reduce(partial(_unmatched, end))
 
@@ -95,7 +95,7 @@ def absence_remedies(people: Population, share: str = "") -> str:
         "If they are of those who did something, such as buy, give that as --events with a --metric, and "
         "who was assigned as --exposures.",
     ]
-    if people.treated and people.all_positive():
+    if people.treated and people.table.lacks_zeros(people.outcome):
         causes = ["No outcome is 0, as when those with no event have no row.", *causes[::-1]]
     return " ".join(["The remedy depends on why they are absent.", *causes])
 
@@ -111,12 +111,12 @@ def _unmatched(end: str, group: tuple[int, list[pa.Table]]) -> _Strangers | None
     edges = pa.concat_tables(given)
     named = pa.chunked_array([edges[end].unique()])
     unknown = named.filter(
-        ~flags(pc.is_in(named, value_set=pa.chunked_array(known, pa.string()).combine_chunks()))
+        ~as_mask(pc.is_in(named, value_set=pa.chunked_array(known, pa.string()).combine_chunks()))
     )
     fault = tally(
-        flags(pc.is_in(edges[end], value_set=unknown.combine_chunks())),
+        as_mask(pc.is_in(edges[end], value_set=unknown.combine_chunks())),
         {"src": edges["src"], "dst": edges["dst"]},
     )
     return _Strangers(
-        fault, Span.of(named), tuple(unknown.take(pc.sort_indices(unknown)[:_SAMPLED]).to_pylist())
+        fault, IdRange.of(named), tuple(unknown.take(pc.sort_indices(unknown)[:_SAMPLED]).to_pylist())
     )

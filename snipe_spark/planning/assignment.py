@@ -17,8 +17,7 @@ from snipe_spark.core.privacy import revealed
 from snipe_spark.designs.base import Design, with_columns
 from snipe_spark.designs.clusters import Clusters
 from snipe_spark.engines.base import Group
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.formats.table import positions
+from snipe_spark.inputs.given import Inputs
 from snipe_spark.options.definitions import ASSIGN_OPTIONS, Options
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import AssignOptions, Unpack
@@ -103,7 +102,7 @@ def assignment(inputs: Inputs, salt: str, find: bool, max_cluster_size: int | No
     added |= {"cluster": pa.string()} if find else {}
     added |= {"stage": pa.int64(), "share": pa.float64()} if shares else {}
     for name in added:
-        if positions(table.names, name):
+        if table.matching(name):
             raise InputError(f'The units table already has a column "{name}". Drop it, or rename it.')
     groups = people.members
     notes = people.notes
@@ -114,10 +113,10 @@ def assignment(inputs: Inputs, salt: str, find: bool, max_cluster_size: int | No
         groups = find_clusters(network, people, size_cap(max_cluster_size, people))
         notes = network.notes
         design = Clusters(options.arms if len(options.arms) > 2 else ())
-    kept = {f"c{index}": kind for index, kind in enumerate(table.kinds) if kind is not None}
-    names = [table.names[int(key[1:])] for key in kept]
-    if lost := [name for name, kind in zip(table.names, table.kinds, strict=True) if kind is None]:
-        notes = [*notes, f"Nested and binary columns are left out of the assignment: {', '.join(lost)}."]
+    kept = {each.key: each.kind for each in table.loaded}
+    names = [each.name for each in table.loaded]
+    if lost := [each.name for each in table.columns if each.key in table.unloaded]:
+        notes = [*notes, f"Nested columns are left out of the assignment: {', '.join(lost)}."]
     for note in notes:
         log.warning(revealed(note))
     schema = pa.schema(kept | dict(zip(["z", *list(added)[1:]], added.values(), strict=True)))

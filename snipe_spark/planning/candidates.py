@@ -9,7 +9,7 @@ from snipe_spark.analysis.support import order_obstacle
 from snipe_spark.core.errors import InputError
 from snipe_spark.designs.choice import refuse_clashes
 from snipe_spark.designs.clusters import Clusters
-from snipe_spark.formats.opening import Inputs
+from snipe_spark.inputs.given import Inputs
 from snipe_spark.network.blocks import Network
 from snipe_spark.network.build import build_network
 from snipe_spark.network.population import Population, redesigned

@@ -12,7 +12,7 @@ from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.analysis.targets import Less
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.privacy import withheld
-from snipe_spark.formats.opening import Inputs
+from snipe_spark.inputs.given import Inputs
 from snipe_spark.options.definitions import PLAN_OPTIONS, Options, Settings
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import PlanOptions, Unpack

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from snipe_spark.core.errors import InputError
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.inputs.edges import Edges
-from snipe_spark.inputs.loading import Loaded, Tables
-from snipe_spark.network.population import Population, load_population, nodes_of
+from snipe_spark.inputs.given import Inputs
+from snipe_spark.inputs.preparing import prepare
+from snipe_spark.inputs.tables import Tables
+from snipe_spark.network.population import Population, load_population
 from snipe_spark.options.definitions import Options
 from snipe_spark.options.specs import unknown_option
 
@@ -26,21 +26,21 @@ class Unassigned:
         self.options = inputs.options
         tables = Tables(inputs, every_column=True)
         if "events" in inputs.given or self.options.metrics:
-            loaded = Loaded(tables, (), treated=False)
+            loaded = prepare(tables, treated=False)
             self.edges = loaded.edges
             self._sources = loaded.sources
             self.table = loaded.units
             return
-        self.edges = Edges.of(tables.open("edges"), self.options) if "edges" in inputs.given else None
-        self._sources = tables.given("sources")
-        if "units" in inputs.given:
-            self.table = tables.open("units")
+        units = tables.units
+        self.edges = tables.edges
+        self._sources = tables.sources
+        if units:
+            self.table = units
         elif self.edges and not self._sources:
-            self.table = nodes_of(self.engine, self.edges, self.options.id)
+            self.table = self.edges.nodes(self.engine, self.options.id)
         else:
             raise InputError("Give the table of units, or the edges alone.")
         if self.edges:
-            units = self.table if "units" in inputs.given else None
             self.edges = self.edges.matched(units, self.options, self._sources is not None)
 
     def people(self, keep_codes: bool = False, **without: None) -> Population:

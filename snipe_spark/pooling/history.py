@@ -11,20 +11,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import pyarrow as pa
-
 from snipe_spark.core.errors import InputError
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.formats.table import Variable, positions
-from snipe_spark.formats.values import labels, numbers
-from snipe_spark.inputs.clock import NEVER, read_times
-from snipe_spark.options.definitions import Options, Settings
+from snipe_spark.inputs.results import result_rows
+from snipe_spark.options.definitions import Settings
 from snipe_spark.output.result import Result
 from snipe_spark.output.row import Diagnostic, Row
 from snipe_spark.output.stored import Provenance, expect, record
 
-_NEEDED = ("outcome", "estimand", "estimator", "estimate", "std_error")
 _OF_A_RUN = ("run_id", "run_at", "position", "settings", "checks", "provenance")
 
 
@@ -76,31 +69,14 @@ def stored_results(path: Path) -> list[Path]:
 
 
 def _from_table(given: Any) -> Iterator[Run]:
-    inputs = Inputs(Options(), results=given)
     names = [item.name for item in fields(Row) if item.name != "variances"]
-    with inputs.engine.scope():
-        table = inputs.open("results", [*names, *_OF_A_RUN])
-        if absent := [name for name in _NEEDED if not positions(table.names, name)]:
-            raise InputError(f'This table does not hold results: it has no column "{absent[0]}".')
-        known = (name for name in (*names, *_OF_A_RUN) if positions(table.names, name))
-        variables = {name: table.variable(name, "results") for name in known}
-        parts = table.rows.select({name: each.key for name, each in variables.items()}).reduce(
-            lambda rows: [rows]
-        )
-    if not parts:
-        return
-    rows = pa.concat_tables(parts)
     numeric = {item.name for item in fields(Row) if not str(item.type).startswith("str")} | {"position"}
-    cells = {
-        name: (_numbers if name in numeric else _texts)(rows[name], each) for name, each in variables.items()
-    }
-    times = read_times(rows["run_at"])[0].tolist() if "run_at" in variables else [int(NEVER)] * len(rows)
     runs = defaultdict(list)
-    for row, at in zip(pa.table(cells).to_pylist(), times, strict=True):
-        runs[row.get("run_id"), at, row.get("experiment")].append(row)
+    for row in result_rows(given, [*names, *_OF_A_RUN], numeric):
+        runs[row.get("run_id"), row.get("run_at"), row.get("experiment")].append(row)
     for (_, at, name), own in runs.items():
         try:
-            yield _run_of(own, name, None if at == NEVER else at)
+            yield _run_of(own, name, at)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The results table is damaged: {error}.") from None
 
@@ -115,23 +91,6 @@ def _run_of(rows: list[Settings], experiment: str | None, at: int | None) -> Run
     own = [record(Row, required | row | {"beta": int(row.get("beta") or 1)}) for row in rows]
     warned = [check for check in checks if check.status == "warn"]
     return Run(experiment, own, settings, warned, provenance and record(Provenance, provenance), at)
-
-
-def _numbers(column: pa.ChunkedArray, variable: Variable) -> pa.Array:
-    values, unreadable = numbers(column, variable.decimal)
-    if variable.name.lower() in _NEEDED:
-        unreadable = unreadable | np.isinf(values)
-    if unreadable.any():
-        row = int(unreadable.argmax())
-        raise InputError(
-            f'Row {row + 1} of the results has {column[row].as_py()!r} in column "{variable.name}", which '
-            "needs a number."
-        )
-    return pa.array(values, from_pandas=True)
-
-
-def _texts(column: pa.ChunkedArray, _: Variable) -> pa.Array:
-    return pa.array([cell or None for cell in labels(column).to_pylist()], pa.string())
 
 
 @lru_cache(1024)

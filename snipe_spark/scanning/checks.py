@@ -16,7 +16,7 @@ from snipe_spark.checks.levels import LEVELS
 from snipe_spark.checks.share import Share
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.findings import Finding
-from snipe_spark.inputs.logs.variants import Course
+from snipe_spark.inputs.logs.arrivals import Arrivals
 from snipe_spark.output.row import Diagnostic, Row
 from snipe_spark.scanning.readout import Readout
 from snipe_spark.scanning.splits import Split
@@ -118,9 +118,9 @@ def _concentration(readout: Readout, rows: Sequence[Row]) -> Iterator[Diagnostic
         yield Diagnostic("influential-sources", None, "warn", message)
 
 
-def split_by_day(course: Course, experiments: int) -> Iterator[Diagnostic]:
+def split_by_day(arrivals: Arrivals, experiments: int) -> Iterator[Diagnostic]:
     name = "split-by-day"
-    if found := course.drift():
+    if found := arrivals.drift():
         p = min(1.0, found[0] * experiments)
         fired = p < LEVELS[name] and found[1] > _HARMLESS_DRIFT
         said = (

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.inputs.loading import Tables
-from snipe_spark.inputs.logs.timing import ExposureLog
-from snipe_spark.inputs.logs.variants import stray_labels
+from snipe_spark.inputs.logs.experiments import ExperimentLog
+from snipe_spark.inputs.logs.exposure_log import ExposureLog
+from snipe_spark.inputs.tables import Tables
+from snipe_spark.inputs.treatments import stray_labels
 from snipe_spark.options.conditions import Condition
 from snipe_spark.options.definitions import Options, Settings
 from snipe_spark.output.ranking import full_command
 from snipe_spark.output.row import Diagnostic, Row
 from snipe_spark.scanning.checks import as_diagnostic
-from snipe_spark.scanning.log import Log
 from snipe_spark.scanning.readout import headline_name
 from snipe_spark.scanning.splits import Split, splits_of
 
@@ -27,10 +27,13 @@ class Listing:
         self.experiment = experiment
         options = tables.inputs.options
         self.log = ExposureLog.of(tables.open("exposures"), options, lenient=True)
-        self.columns = Log.of(self.log, experiment, options)
+        self.columns = ExperimentLog.of(self.log, experiment, options)
         stated, self.rows = self.columns.listing(self.log.table.rows)
         self.variants = list(stated)
-        self.splits, self.arms = splits_of(stated, options)
+        self.splits, arms = splits_of(stated, options)
+        self.numbering = dict(
+            zip(self.variants, arms.tolist(), strict=True)
+        )  # two spellings of an arm share one
 
     @cached_property
     def settings(self) -> Settings:
@@ -54,7 +57,7 @@ class Listing:
         """By variant: how many were randomised into it. Takes a pass."""
         options = self.tables.inputs.options
         unit = self.log.table.variable(options.cluster, "cluster") if options.cluster else self.columns.id
-        return self.columns.counts(self.tables.engine, self.log.table, unit, self.variants, self.arms)
+        return self.columns.counts(self.tables.engine, self.log.table, unit, self.numbering)
 
     def alone(self, split: Split, users: Array) -> Settings:
         """The options that differ in an analysis of one experiment."""

@@ -1,4 +1,4 @@
-"""Loads everybody and the graph, with no treatment."""
+"""Loads the users and the graph, with no treatment."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 from snipe_spark.core.errors import InputError
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.formats.table import Table
-from snipe_spark.inputs.loading import Loaded, Tables
+from snipe_spark.inputs.given import Inputs
+from snipe_spark.inputs.logs.exposure_log import ExposureLog
+from snipe_spark.inputs.preparing import PreparedTables, prepare
+from snipe_spark.inputs.tables import Tables
 from snipe_spark.network.population import Population, load_population
 from snipe_spark.options.definitions import SPECS, Options
 
@@ -30,8 +31,10 @@ def opened(given: Mapping[str, object], allowed: tuple[str, ...], **tables: Any)
     return Inputs(options, **tables)
 
 
-def everybody(tables: Tables, exposures: Table | None = None, sums: bool = True) -> tuple[Loaded, Population]:
-    loaded = Loaded(tables, (), sums=sums, treated=False, also=exposures)
+def untreated_population(
+    tables: Tables, exposures: ExposureLog | None = None, sums: bool = True
+) -> tuple[PreparedTables, Population]:
+    loaded = prepare(tables, sum_events=sums, treated=False, scanned=exposures)
     options = replace(loaded.options, p=None, enrolled=None, beta=1)
     return loaded, load_population(
         tables.engine,
@@ -41,5 +44,5 @@ def everybody(tables: Tables, exposures: Table | None = None, sums: bool = True)
         loaded.edges.size * (1 + options.undirected) if loaded.edges and sums else 0,
         treated=False,
         columns=4 * len(options.outcome) * (1 + 2 * len(options.parties)) + 2 * len(options.covariates),
-        exposures=exposures.size if exposures else 0,
+        exposures=exposures.table.size if exposures else 0,
     )

@@ -18,14 +18,15 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.core.privacy import revealed
 from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.experiment.by_parties import refuse_graph_options, sums_of_events
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.inputs.loading import Loaded, Tables
+from snipe_spark.inputs.given import Inputs
+from snipe_spark.inputs.preparing import PreparedTables
+from snipe_spark.inputs.tables import Tables
 from snipe_spark.network.build import build_network
 from snipe_spark.network.population import Population
 from snipe_spark.options.definitions import METRICS_OPTIONS
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import MetricsOptions, Unpack
-from snipe_spark.scanning.loading import everybody, opened
+from snipe_spark.scanning.loading import opened, untreated_population
 
 log = logging.getLogger(__name__)
 _SEGMENTS = (
@@ -73,12 +74,12 @@ def metrics_table(inputs: Inputs) -> Any:
             "kind in a table of its own."
         )
     tables = Tables(inputs)
-    loaded, people = everybody(tables, sums=not sums)
+    loaded, people = untreated_population(tables, sums=not sums)
     values, means, units = (
         _by_parties(tables, people) if sums else _on_the_graph(loaded, people, tables.engine)
     )
     log.info(_SEGMENTS)
-    as_text = people.randomised.variable(options.id, "id").kind == "string" and "units" not in inputs.paths
+    as_text = people.randomised.is_text(options.id) and "units" not in inputs.paths
     schema = pa.schema(
         {"id": pa.string() if as_text else people.key}
         | {f"{name}_network": pa.float64() for name in options.outcome}
@@ -89,7 +90,7 @@ def metrics_table(inputs: Inputs) -> Any:
     return inputs.engine.table(values.map(partial(_exported, schema.names, scale, shift)), schema)
 
 
-def _on_the_graph(loaded: Loaded, people: Population, engine: Engine) -> _Values:
+def _on_the_graph(loaded: PreparedTables, people: Population, engine: Engine) -> _Values:
     assert loaded.edges
     options = loaded.options
     network = build_network(engine, loaded.edges, people, options)

@@ -44,7 +44,7 @@ def analysed_alone(listing: Listing, split: Split, extras: Extras) -> Analysis:
     if inputs.options.strata and inputs.options.p is None and not options.arms:
         options = replace(options, p=None)
     with inputs.engine.scope():
-        found = Prepared(inputs.under(options), also=listing.log.table).analysed(options, extras)
+        found = Prepared(inputs.under(options), scanned=listing.log).analysed(options, extras)
     checks = (
         found.result.diagnostics
         if split.shares is not None

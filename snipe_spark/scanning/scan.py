@@ -13,8 +13,8 @@ from snipe_spark.checks.spillover import NOT_FOUND, finding
 from snipe_spark.core.errors import InputError
 from snipe_spark.experiment.finishing import Extras
 from snipe_spark.experiment.prepared import announced
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.inputs.loading import Tables
+from snipe_spark.inputs.given import Inputs
+from snipe_spark.inputs.tables import Tables
 from snipe_spark.options.definitions import SCAN_OPTIONS
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import ScanOptions, Unpack

@@ -20,8 +20,8 @@ from snipe_spark.options.definitions import FIRST_EXPOSURE, METRICS_OPTIONS, SPE
 from snipe_spark.output.row import Diagnostic
 from snipe_spark.scanning.checks import as_diagnostic, checks_of, left_out, shared_hashes, split_by_day
 from snipe_spark.scanning.listing import Listing, Scanned
-from snipe_spark.scanning.loading import everybody
-from snipe_spark.scanning.log import Flaws
+from snipe_spark.scanning.loading import untreated_population
+from snipe_spark.scanning.memberships import Flaws, with_variants
 from snipe_spark.scanning.readout import Readout
 from snipe_spark.scanning.splits import Split
 from snipe_spark.scanning.sums import VariantSums
@@ -51,12 +51,9 @@ def serves(options: Options) -> bool:
 def from_one_table(listing: Listing) -> Scanned:
     options = listing.tables.inputs.options
     engine = listing.tables.engine
-    table = listing.log.table
-    loaded, people = everybody(listing.tables, table)
+    loaded, people = untreated_population(listing.tables, listing.log)
     assert loaded.edges
-    people, flaws = listing.columns.attached(
-        engine, table.rows, people, listing.variants, listing.arms, listing.rows
-    )
+    people, flaws = with_variants(people, listing)
     network = build_network(engine, loaded.edges, people, options)
     study = Study(network, read_columns(network, options), options)
     values = source_table(study, sharp=True)
@@ -104,15 +101,15 @@ def from_one_table(listing: Listing) -> Scanned:
 
 
 def _over_time(listing: Listing, flaws: Flaws, number: int) -> Iterator[Diagnostic]:
-    course = flaws.courses.get(number)
+    arrivals = flaws.arrivals.get(number)
     timed = listing.log.timed
-    if not (course and timed):
+    if not (arrivals and timed):
         return
     window = listing.columns.window
-    findings = [course.lateness(window), course.switching(window, timed.facts)]
+    findings = [arrivals.lateness(window), arrivals.switching(window, timed.facts)]
     yield from (as_diagnostic(each) for each in findings if each and each.status == "warn")
     if listing.tables.inputs.options.checks:
-        yield from split_by_day(course, len(listing.splits))
+        yield from split_by_day(arrivals, len(listing.splits))
 
 
 def _errors(split: Split, users: list[float], flaws: Flaws, number: int, options: Options) -> Iterator[str]:

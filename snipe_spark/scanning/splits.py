@@ -9,16 +9,15 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.limits import LEAST_P, MAX_ARMS
 from snipe_spark.core.summary import merge_all
-from snipe_spark.formats.values import CONTROL, TREATED, treatment_labels
+from snipe_spark.inputs.logs.experiments import Stated, Variant
+from snipe_spark.inputs.treatments import CONTROL, TREATED, spelled_labels
 from snipe_spark.options.definitions import Options, Settings
 from snipe_spark.options.specs import shares_as_text
-from snipe_spark.scanning.log import Stated, Variant
 
 
 class Split(NamedTuple):
@@ -71,7 +70,7 @@ def splits_of(listing: Mapping[Variant, Mapping[str, Stated]], options: Options)
 
 @cache
 def _spelled(label: str) -> str:
-    return str(treatment_labels(pa.chunked_array([[label]]))[0].as_py())
+    return spelled_labels([label])[0]
 
 
 def _usual_arm(label: str) -> str:

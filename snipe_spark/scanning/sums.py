@@ -14,9 +14,9 @@ from snipe_spark.analysis.source_table import SourceValues
 from snipe_spark.core.arrays import Array, Value, adjacency
 from snipe_spark.core.summary import Summary
 from snipe_spark.engines.partitioning import is_sampled
-from snipe_spark.scanning.log import VARIANTS
 from snipe_spark.stats.scores import ScoreSummary
 
+VARIANTS = "variants"  # the sources' column of lists
 _RUN = 2048  # sources, whose values then stay in the cache
 # The powers that are summed of each value. Fourth powers cost time, so only the totals and the test of
 # spillover take their degrees of freedom from them.

@@ -11,7 +11,7 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.core.limits import BYTES_PER_ROW
 from snipe_spark.core.summary import Summary
 from snipe_spark.engines.base import Engine
-from snipe_spark.formats.paths import memory_available
+from snipe_spark.engines.budget import memory_available
 from snipe_spark.output.folder import Folder
 from snipe_spark.output.result import FORMAT_VERSION
 from snipe_spark.output.tables import write_table

@@ -1,7 +1,9 @@
+import bz2
 import csv
 import gzip
 import io
 import json
+import lzma
 
 import pandas as pd
 import pyarrow as pa
@@ -181,13 +183,13 @@ def test_ids_that_excel_has_rounded(tmp_path):
 
 
 def test_files_too_large_for_memory_are_refused_before_reading(tmp_path, monkeypatch):
-    monkeypatch.setattr("snipe_spark.formats.opening.memory_available", lambda: 1000)
+    monkeypatch.setattr("snipe_spark.inputs.given.memory_available", lambda: 1000)
     with pytest.raises(InputError, match=r"GB of memory.*--engine spark"):
         estimate_tte(save(tmp_path, "e", EDGE_CSV), UNITS, 0.3, engine="local")
     with pytest.raises(InputError, match="GB of memory"):
         estimate_tte(EDGES, UNITS, 0.3)
     monkeypatch.undo()
-    monkeypatch.setattr("snipe_spark.formats.text_files.memory_available", lambda: 100_000)
+    monkeypatch.setattr("snipe_spark.formats.opening.memory_available", lambda: 100_000)
     with pytest.raises(InputError, match="unpacks to more than fits"):
         estimate_tte(save(tmp_path, "e", gzip.compress(b"src,dst\n" + b"100,101\n" * 50_000)), UNITS, 0.3)
 
@@ -241,8 +243,53 @@ def test_any_split_into_spans_or_chunks_gives_each_row_once(size, ending):
     content = ("A title\n" + UNITS.drop(columns="region").to_csv(index=False)).replace("\n", ending).encode()
     assert read_back(content, _spans(content, size + 60)) == read_back(content)
     quoted = BOTH["line break in a value"](UNITS).encode()
-    assert all(chunk.count(b'"') % 2 == 0 for chunk in chunks(io.BytesIO(quoted), "t", None, size + 100))
+    assert all(chunk.count('"') % 2 == 0 for chunk in chunks(File("t", content=quoted), None, size + 100))
 
 
 def _spans(content, size):
     return [(start, start + size) for start in range(0, len(content), size)]
+
+
+PACKINGS = {
+    "gzip": gzip.compress,
+    "bzip2": bz2.compress,
+    "xz": lzma.compress,
+    "zstd": lambda content: pa.compress(content, "zstd", asbytes=True),
+}
+
+
+@pytest.mark.parametrize("packing", PACKINGS)
+def test_packed_files_may_be_joined_and_misnamed_but_not_cut_short(packing, tmp_path):
+    first, second = (PACKINGS[packing](part.encode()) for part in (UNIT_CSV[:900], UNIT_CSV[900:]))
+    for name, content in (("u.csv.bz2", first + second), ("u.csv.gz", UNIT_CSV)):
+        assert_same(estimate_tte(EDGES, save(tmp_path, name, content), 0.3, by="region"), CLEAN)
+    with pytest.raises(InputError, match="damaged or cut short"):
+        estimate_tte(EDGES, save(tmp_path, "u", first + second[:-20]), 0.3)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("padding", range(3))
+def test_a_large_file_whose_accents_come_late(encoding, padding):
+    rows = [
+        ["1", "0", "x" * (1 + padding)],
+        *[["2", "1", "a" * 500]] * 2500,
+        *[["3", "0", "é€" * 250]] * 2500,
+    ]
+    text = "".join(",".join(row) + "\n" for row in [["id", "treatment", "outcome"], *rows])
+    assert read_back(text.encode(encoding)) == rows
+
+
+@pytest.mark.parametrize("first", ["\t101", "101\t", "about 100\t101", "NA\t101"])
+def test_a_broken_first_edge_is_not_taken_for_a_title(first, tmp_path):
+    bare = EDGES.to_csv(sep="\t", header=False, index=False)
+    with pytest.raises(InputError):
+        estimate_tte(save(tmp_path, "e", f"{first}\n{bare}"), UNITS, 0.3)
+    titled = save(tmp_path, "e", f"Friends in week 12\t\n{bare}")
+    assert_same(estimate_tte(titled, UNITS, 0.3, by="region"), CLEAN)
+
+
+def test_a_matrix_market_file_that_lies_about_its_size(tmp_path):
+    whole = EDGES_ONLY["Matrix Market"]
+    for content in (whole.replace(f" {len(EDGES)}\n", f" {10**12}\n", 1), whole.rsplit("\n", 5)[0]):
+        with pytest.raises(InputError, match=r"more than it could hold|not readable as Matrix Market"):
+            estimate_tte(save(tmp_path, "e.mtx", content), UNITS, 0.3)

@@ -122,7 +122,7 @@ def test_a_file_cut_short_is_refused(name, tmp_path):
 
 
 def test_the_limit_on_memory_holds_for_graph_files(tmp_path, monkeypatch):
-    monkeypatch.setattr("snipe_spark.formats.files.memory_available", lambda: 10**6)
+    monkeypatch.setattr("snipe_spark.formats.opening.memory_available", lambda: 10**6)
     (tmp_path / "g.gz").write_bytes(gzip.compress(b"<graphml>" + b" " * 10**6))
     with pytest.raises(InputError, match="more than fits in memory"):
         plain(tmp_path / "g.gz")

@@ -60,7 +60,7 @@ def test_the_engines_give_the_same_result_or_the_same_refusal(spark, tmp_path, s
     options, found = varied_tables(seed, tmp_path), []
     for engine in ("local", "spark"):
         # Odd seeds take Spark's own reader, as on Spark Connect.
-        with patch("snipe_spark.formats.files.is_connect", lambda _: seed % 2):
+        with patch("snipe_spark.formats.opening.is_connect", lambda _: seed % 2):
             try:
                 dated = {"covariates": ["late", "joined"]} if seed % 2 == 0 else {}
                 found.append(

@@ -3,7 +3,8 @@
 import pandas as pd
 import pytest
 
-from snipe_spark import decide, estimate_tte, pool
+from snipe_spark import InputError, decide, estimate_tte, pool
+from snipe_spark.engines.driver import are_small
 from tests.cases import assert_same
 from tests.messages import Messages
 
@@ -39,3 +40,28 @@ def test_a_decision_from_messy_frames_and_its_table(spark, tmp_path):
     assert found.decision.verdict == "launch"
     assert pool(spark.table("decided")).rows[0].units == 1
     spark.sql("DROP TABLE decided")
+
+
+def test_lists_of_structs_in_a_frame_and_in_files(spark, tmp_path):
+    world = Messages(600, 10)
+    events = world.events()
+    lists = [[int(to), int(to + 7) % 600][: k % 3] for k, to in enumerate(events["to"])]
+    expected = estimate_tte(**world.logs(events=events.assign(to=lists)))
+    path = tmp_path / "events.parquet"
+    structs = [[{"name": "n", "id": each} for each in named] for named in lists]
+    events.assign(to=structs).to_parquet(path, coerce_timestamps="us")
+    frame = spark.read.parquet(str(path))
+    with pytest.raises(InputError, match=r"--party to\.id"):
+        estimate_tte(**world.logs(events=frame))
+    for given in (frame, path):
+        found = estimate_tte(**world.logs(events=given, parties="to.id"), engine="spark")
+        assert (found.estimate, found.std_error) == pytest.approx((expected.estimate, expected.std_error))
+
+
+def test_the_members_of_lists_count_towards_small(spark, monkeypatch):
+    monkeypatch.setattr("snipe_spark.engines.driver.SMALL_CELLS", 5000)
+    for members, small in ((10, True), (100, False)):
+        rows = spark.range(100).selectExpr(
+            "id", f"transform(sequence(1, {members}), x -> struct(x)) as `t.o`"
+        )
+        assert are_small([rows]) == small

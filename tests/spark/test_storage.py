@@ -1,17 +1,24 @@
 """Files, catalogs and output folders on Spark."""
 
+import gzip
 import json
+import subprocess
+import sys
+from functools import partial
 
 import duckdb
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as parquet
 import pytest
+from pyspark import cloudpickle
 
 from snipe_spark import InputError, Result, estimate_tte
 from snipe_spark.cli.main import main
-from snipe_spark.formats.opening import Inputs
-from snipe_spark.inputs.edges import Edges
+from snipe_spark.engines.shipping import shipped
+from snipe_spark.formats.text.streams import File, chunks
+from snipe_spark.inputs.given import Inputs
+from snipe_spark.inputs.tables import Tables
 from snipe_spark.options.definitions import Options
 from snipe_spark.output.folder import Folder
 from tests.cases import assert_same
@@ -32,17 +39,17 @@ def estimate(edges, units, **options):
 
 
 def test_every_saving_of_the_edges_gives_the_same_rows(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("snipe_spark.formats.text_files.SPAN_BYTES", 2000)
+    monkeypatch.setattr("snipe_spark.formats.opening.SPAN_BYTES", 2000)
     contents = {name: write(EDGES) for name, write in BOTH.items()} | EDGES_ONLY
     for index, (name, content) in enumerate(contents.items()):
         inputs = Inputs(Options(engine="spark"), edges=save(tmp_path, f"e{index}", content))
-        rows = Edges.of(inputs.open("edges"), inputs.options).keyed(pa.int64())
+        rows = Tables(inputs).edges.typed(pa.int64())
         found = inputs.engine.table(rows, pa.schema({"src": pa.int64(), "dst": pa.int64()})).collect()
         assert sorted(map(tuple, found)) == sorted(map(tuple, EDGES.to_numpy().tolist())), name
 
 
 def test_a_european_file_too_large_for_memory_goes_to_spark(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("snipe_spark.formats.opening.memory_available", lambda: 1000)
+    monkeypatch.setattr("snipe_spark.inputs.given.memory_available", lambda: 1000)
     units = save(tmp_path, "u [1].csv", BOTH["german thousands"](UNITS).encode("cp1252"))
     assert_same(estimate(save(tmp_path, "e [1]*.bin", EDGES.to_parquet()), units), CLEAN)
 
@@ -70,7 +77,7 @@ def test_delta_tables_leave_out_deleted_rows(spark, mounted):
     spark.sql(f"DELETE FROM delta.`{mounted / 'delta'}` WHERE src = 1")
     frame(spark, UNITS).write.format("delta").saveAsTable("delta_units")
     assert_same(estimate(mounted / "delta", "table:delta_units"), CLEAN)
-    assert Inputs(Options(), edges="viewfs://test/data/delta").open("edges").size == len(EDGES)
+    assert Inputs(Options(), edges="viewfs://test/data/delta").open("edges", ["src"]).size == len(EDGES)
     spark.sql("DROP TABLE delta_units")
 
 
@@ -143,11 +150,40 @@ def test_typed_columns_by_every_route(spark, mounted, large):
 
 def test_a_column_of_uuids_behind_a_uri(spark, mounted, monkeypatch):
     # As in a wide table, which Spark's own reader would take.
-    monkeypatch.setattr("snipe_spark.formats.parquet_spans._NARROW", 0)
-    monkeypatch.setattr("snipe_spark.formats.parquet_spans._BYTES_A_COLUMN", 10**12)
+    monkeypatch.setattr("snipe_spark.formats.parquet._NARROW", 0)
+    monkeypatch.setattr("snipe_spark.formats.parquet._BYTES_A_COLUMN", 10**12)
     token = "01234567-89ab-cdef-0123-456789abcdef"
     duckdb.sql(f"select 0 as id, '{token}'::uuid as token").write_parquet(str(mounted / "uuid.parquet"))
     assert as_read(mounted / "uuid.parquet", ["id", "token"], engine="spark")["token"] == [token]
     assert as_read("viewfs://test/data/uuid.parquet", ["id"]) == {"id": ["0"]}
     with pytest.raises(InputError, match='Column "token"'):
         as_read("viewfs://test/data/uuid.parquet", ["id", "token"])
+
+
+def test_graph_files_and_shapes_behind_a_uri(spark, mounted):
+    for name, content in (("e.mtx", EDGES_ONLY["Matrix Market"]), ("e.txt", EDGES.T.to_csv())):
+        save(mounted, name, content)
+        assert_same(estimate(f"viewfs://test/data/{name}", UNITS), CLEAN)
+
+
+BARE_WORKER = """
+import pickle, sys
+from importlib.machinery import PathFinder
+
+class WithoutLibraries(PathFinder):
+    @classmethod
+    def find_spec(cls, name, path=None, target=None):
+        absent = name.partition(".")[0] in ("snipe_spark", "xopen", "charset_normalizer", "backports", "isal")
+        return None if absent else super().find_spec(name, path, target)
+
+sys.meta_path[:] = [*sys.meta_path[:2], WithoutLibraries]
+run, files = pickle.load(sys.stdin.buffer)
+print(ascii(list(run(iter(files)))))
+"""
+
+
+def test_a_worker_needs_none_of_the_libraries_that_read_text():
+    step = shipped(None, partial(map, lambda content: list(chunks(File("t", content=content), None))))
+    task = cloudpickle.dumps((step, [gzip.compress("Zürich".encode("cp1252"))]))
+    ran = subprocess.run([sys.executable, "-c", BARE_WORKER], input=task, capture_output=True)
+    assert ran.stdout.decode().strip() == ascii([["Zürich\n"]]), ran.stderr.decode()

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import pyarrow as pa
-
 from snipe_spark.analysis.agenda import Agenda
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.hypotheses import Hypothesis
@@ -18,9 +16,9 @@ from snipe_spark.analysis.questions import Estimator, Question
 from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Quotient, Sum, Target
 from snipe_spark.engines.base import Engine, rows_of
-from snipe_spark.formats.table import Variable
+from snipe_spark.inputs.choosing_measures import read_measures
 from snipe_spark.inputs.logs.timeline import Stretch, during
-from snipe_spark.inputs.measures import Outcome, read_measures
+from snipe_spark.inputs.measures import Outcome
 from snipe_spark.network.blocks import GraphFacts, Network
 from snipe_spark.network.population import Population
 from snipe_spark.options.definitions import Options
@@ -55,7 +53,7 @@ def party_study(engine: Engine, people: Population, options: Options, series: Se
         people.table, rows, replace(options, outcome=(), denominator=None, missing_outcome="zero")
     )
     names = [during(str(each.metric), each.stretch) for each in series]
-    outcomes = [Outcome(Variable(name, name, pa.float64(), None), 0, 0, 0, 0, False) for name in names]
+    outcomes = list(map(Outcome.of_events, names))
     facts = GraphFacts(
         units=people.load.rows, edges=len(options.parties) * people.load.rows + people.load.rows
     )

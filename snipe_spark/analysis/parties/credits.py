@@ -10,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.parties.seats import Role, Roles, Seats, seated
+from snipe_spark.analysis.parties.seats import Role, Seats, roles_of, seated
 from snipe_spark.analysis.parties.series import BEFORE, LAST_QUARTER, LONG_BEFORE, Column, Series, Term
 from snipe_spark.analysis.parties.strata import Stratified
 from snipe_spark.core.arrays import Array, in_order, take
+from snipe_spark.core.columns import summed_by
 from snipe_spark.core.limits import MAX_SEGMENTS
 from snipe_spark.core.summary import Summary, keyed, largest, merge, summed
+from snipe_spark.core.times import NEVER
 from snipe_spark.designs.base import Design
 from snipe_spark.engines.partitioning import Positions, positions_by_block, split_rows
-from snipe_spark.formats.values import ids, labels
-from snipe_spark.inputs.clock import NEVER
-from snipe_spark.inputs.logs.events import Batch, EventFacts, EventReader
-from snipe_spark.inputs.logs.matching import IdSample
-from snipe_spark.inputs.logs.sums import slices
+from snipe_spark.inputs.ids import IdSample, ids
+from snipe_spark.inputs.logs.event_rows import Batch, EventFacts
+from snipe_spark.inputs.logs.periods import EventWindow
 from snipe_spark.inputs.logs.timeline import ENTERED, LATE, WINDOW, Timeline
 from snipe_spark.stats.draws import Factor
 from snipe_spark.stats.products import products_of_few, without
@@ -73,8 +73,8 @@ class _Credited(NamedTuple):
 class Crediting:
     """It can be sent to a worker."""
 
-    reader: EventReader
-    roles: Roles
+    window: EventWindow
+    key: pa.DataType
     design: Design | None  # None before there is any treatment
     timeline: Timeline | None  # without one, the whole window is one phase
     series: Sequence[Series]
@@ -84,15 +84,15 @@ class Crediting:
     rows_at_once: int
     threads: int
 
-    def messages(self, everybody: pa.Table, tables: Iterator[pa.Table]) -> Iterator[tuple[int, object]]:
+    def messages(self, everybody: pa.Table, batches: Iterator[Batch]) -> Iterator[tuple[int, object]]:
         """By block. `everybody` has each member's `id`, `place`, `source`, `segment` and design."""
         run = _Run(self, everybody)
-        parts = slices(self.rows_at_once, tables)
         if all(each.segment is not None for each in self.series):
-            parts = _batched(self.rows_at_once, in_order(run.of_the_segments, parts, self.threads))
+            chosen = (run.of_the_segments(batch.rows) for batch in batches)
+            batches = map(Batch, _batched(self.rows_at_once, chosen))
         sums: dict[Column, Array] = {}
         facts = None
-        for added, found, pairs in in_order(run.credited, parts, self.threads):
+        for added, found, pairs in in_order(run.credited, batches, self.threads):
             _add_to(sums, added)
             facts = merge(facts, found)
             for each in pairs:
@@ -150,23 +150,23 @@ class _Run:
                 self.strata = Stratified(np.asarray(everybody["stratum"]), np.asarray(everybody["m"]), draws)
 
     def _actors(self, rows: pa.Table) -> Array:
-        return self.positions.of(ids(rows[self.task.reader.id.key], self.task.roles.key))
+        return self.positions.of(ids(rows["id"], self.task.key))
 
     def of_the_segments(self, rows: pa.Table) -> pa.Table:
         return rows.filter(self.in_segments[self._actors(rows)])
 
-    def credited(self, rows: pa.Table) -> _Credited:
+    def credited(self, batch: Batch) -> _Credited:
         """A segment's series are those of its own events, so its cost is in proportion to them."""
-        parts: dict[int | None, pa.Table] = {None: rows}
+        parts: dict[int | None, pa.Table] = {None: batch.rows}
         if self.segments:
-            chosen = self.of_the_segments(rows)
+            chosen = self.of_the_segments(batch.rows)
             parts |= split_rows(chosen, self.segment[self._actors(chosen)], MAX_SEGMENTS)
         sums: dict[Column, Array] = {}
-        facts = PartyFacts()
+        facts = PartyFacts(batch.facts)
         pairs = []
         for segment, part in parts.items():
             if series := [each for each in self.task.series if each.segment == segment]:
-                chunk = _Chunk(self, series, part)
+                chunk = _Chunk(self, series, Batch(part))
                 sums |= chunk.sums
                 facts = merge(
                     facts, chunk.facts if segment is None else PartyFacts(totals=chunk.facts.totals)
@@ -178,23 +178,23 @@ class _Run:
 class _Chunk:
     """The sums of some events, for series that share their segment."""
 
-    def __init__(self, run: _Run, series: Sequence[Series], rows: pa.Table):
+    def __init__(self, run: _Run, series: Sequence[Series], batch: Batch):
         self.run = run
         self.task = task = run.task
-        batch, read = task.reader.read(rows, earlier=True)
-        roles = task.roles.of(batch.rows, run.positions)
-        self.within = batch.within
-        self.values = {x: None if x.metric is None else batch.values[x.metric] for x in series}
+        roles = roles_of(batch, run.positions, task.key)
+        self.times = batch.times
+        self.within = self.times >= task.window.start
+        self.values = {x: None if x.metric is None else batch.values(x.metric) for x in series}
         self.of_a_segment = series[0].segment is not None
         self.sums: dict[Column, Array] = {}
         self.pairs: list[Pairs] = []
-        self.facts = PartyFacts(read)
+        self.facts = PartyFacts()
         self.unknown = np.zeros(len(self.within), np.int32)  # parties of each event
-        self.period = _periods(batch, task.reader)
+        self.period = _periods(self.times, self.within, task.window)
         self._count(roles)
         sources = run.source if task.design and task.design.grouped else None
         for seats in seated(roles, run.nobody, sources):
-            self._set_phases(batch, seats)
+            self._set_phases(seats)
             self._add_seats(seats)
         self._add_unnamed(roles)
         totals = {(x, None): _by_period(self.period, y)[: len(WINDOW)] for x, y in self.values.items()}
@@ -220,16 +220,16 @@ class _Chunk:
                 if role.counts is None
                 else np.count_nonzero(self.within & (role.counts != 1))
             )
-            sample = IdSample.of(pa.chunked_array([labels(role.given.take(strangers)).unique()]))
+            sample = IdSample.of(pa.chunked_array([role.given.take(strangers).unique().cast(pa.string())]))
             self.facts = merge(self.facts, PartyFacts(strangers=sample, varied=int(varied)))
         self.facts = merge(self.facts, PartyFacts(named=named))
 
-    def _set_phases(self, batch: Batch, seats: Seats) -> None:
+    def _set_phases(self, seats: Seats) -> None:
         """An event is as old as its last party's exposure. For a crowd that is too new: take the mean."""
         run = self.run
         if not ((timeline := self.task.timeline) and self.within.any()):
             return
-        times = take(timeline.times(batch), seats.events)
+        times = take(self.times, seats.events)
         if times.min() >= run.last_entry + timeline.half:
             return
         entries = run.entered[seats.members]
@@ -282,7 +282,7 @@ class _Chunk:
         self._add_joint(*joint)
 
     def _add_unnamed(self, roles: Sequence[Role]) -> None:
-        """MemberSums the actor with the events in which a role names nobody else."""
+        """Credits the actor with the events in which a role names nobody else."""
         actors = roles[0].members
         for place, role in enumerate([] if self.of_a_segment else roles[1:], 1):
             events = np.flatnonzero(~role.names_another(actors, self.run.nobody))
@@ -396,26 +396,16 @@ def _by_period(period: Array, y: Array | None) -> Array:
     return np.bincount(period, y, len(WINDOW)).astype(float)
 
 
-def _periods(batch: Batch, reader: EventReader) -> Array:
+def _periods(times: Array, within: Array, window: EventWindow) -> Array:
     """With all of the window in its last phase."""
-    period = np.where(batch.within, np.int8(LATE), np.int8(LAST_QUARTER))
-    if reader.start != NEVER and not batch.within.all():
-        period[batch.times < reader.start - (reader.end - reader.start) // 4] = BEFORE
-        period[batch.times < reader.before] = LONG_BEFORE
+    period = np.where(within, np.int8(LATE), np.int8(LAST_QUARTER))
+    if window.start != NEVER and not within.all():
+        period[times < window.start - (window.end - window.start) // 4] = BEFORE
+        period[times < window.before] = LONG_BEFORE
     return period
 
 
 def by_pair(parts: Sequence[pa.Table]) -> pa.Table:
-    rows = pa.concat_tables(parts)
-    keys = [name for name in ("source", "other", "role", "phase") if name in rows.column_names]
-    names = [name for name in rows.column_names if name not in keys]
-    # Arrow would take a dot in a metric's name for a nested column.
-    rows = rows.select([*keys, *names]).rename_columns([*keys, *map(str, range(len(names)))])
-    sums = rows.group_by(keys, use_threads=False).aggregate(
-        [(x, "sum") for x in rows.column_names[len(keys) :]]
-    )
-    return (
-        sums.select([*keys, *(f"{x}_sum" for x in rows.column_names[len(keys) :])])
-        .rename_columns([*keys, *names])
-        .combine_chunks()
+    return summed_by(
+        parts, [name for name in ("source", "other", "role", "phase") if name in parts[0].column_names]
     )

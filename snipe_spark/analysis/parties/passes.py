@@ -10,14 +10,13 @@ from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from snipe_spark.analysis.credits import Credited, Tally, Totals, parts_of
 from snipe_spark.analysis.linearised import Linearised
 from snipe_spark.analysis.parties.credits import FEW, Crediting, PartyFacts
 from snipe_spark.analysis.parties.prediction import Fitted, Predictor
 from snipe_spark.analysis.parties.scores import Part, credits_of, first_order_sums
-from snipe_spark.analysis.parties.seats import Roles
+from snipe_spark.analysis.parties.seats import ordered_pairs
 from snipe_spark.analysis.parties.series import EVERY_EVENT, PERIODS, Series, Term
 from snipe_spark.analysis.parties.table import Gathered, Gathering
 from snipe_spark.analysis.parties.ties import Ties, tie_sums
@@ -27,11 +26,8 @@ from snipe_spark.analysis.variance import Dependence
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import LAUNCH, Design
-from snipe_spark.engines.base import Dataset, Group
-from snipe_spark.engines.lookups import looked_up
+from snipe_spark.engines.base import Dataset, Group, rows_of
 from snipe_spark.engines.partitioning import is_sampled
-from snipe_spark.formats.values import flags
-from snipe_spark.inputs.lists import SEPARATORS
 from snipe_spark.inputs.logs.events import Events
 from snipe_spark.inputs.logs.timeline import ENTERED, WINDOW, Timeline
 from snipe_spark.inputs.measures import Measures
@@ -89,32 +85,19 @@ class Passes:
     timeline: Timeline | None = None
     whole: Table | None = field(default=None, init=False)  # of the series that are not of one segment
 
-    @cached_property
-    def roles(self) -> Roles:
-        options = self.study.options
+    def __post_init__(self) -> None:
         people = self.study.network.people
-        variables = [
-            self.events.reader.id,
-            *(self.events.table.variable(x, "party") for x in options.parties),
-        ]
-        used = dict[str, int]()
-        if people.key == pa.string():
-            used = people.members.total(
-                lambda group: {
-                    x: int(flags(pc.match_substring(group.rows["id"], x)).sum()) for x in SEPARATORS
-                }
-            )
-        return Roles(variables, people.key, "".join(x for x in SEPARATORS if not used.get(x)))
+        self.events = self.events.among(people.members.map(rows_of), people.key)
 
     @cached_property
     def share(self) -> float:
         """Of the sources, whose pairs are followed."""
-        table = self.events.table
-        events = table.count() if table.count else table.rows.reduce(len) or 0
-        seats, most = len(self.roles.variables), max(FEW, self.study.options.beta)
-        pairs = events * seats * (seats - 1)
-        if not self.roles.one_each and events * most * (most - 1) > _MOST_PAIRS:
-            pairs = max(pairs, table.rows.reduce(partial(self.roles.pairs, most)) or 0)
+        events = self.events.count()
+        roles = self.events.roles
+        most = max(FEW, self.study.options.beta)
+        pairs = events * roles * (roles - 1)
+        if self.events.may_hold_lists and events * most * (most - 1) > _MOST_PAIRS:
+            pairs = max(pairs, self.events.batches.reduce(partial(ordered_pairs, most)) or 0)
         return min(
             1.0, max(_MOST_PAIRS / max(pairs, 1), _LEAST_FOLLOWED / self.study.network.people.facts.sources)
         )
@@ -126,13 +109,13 @@ class Passes:
         engine = network.engine
         people = network.people
         measures = self.study.columns.measures
-        roles = len(self.roles.variables)
+        roles = self.events.roles
         plain = (Series(x.name) for x in options.event_metrics if x.kind == "count" and not x.where)
         counts = None if self.whole else next((each for each in plain if each in series), EVERY_EVENT)
         summed = list(dict.fromkeys(each.whole for each in [*series, counts] if each))
         crediting = Crediting(
-            reader=self.events.reader,
-            roles=self.roles,
+            window=self.events.window,
+            key=people.key,
             design=people.design if people.treated else None,
             timeline=self.timeline,
             series=summed,
@@ -148,18 +131,15 @@ class Passes:
         )
         width = len(summed) * (PERIODS * roles + len(terms))
         size = max(people.load.rows, people.load.rows * width // _NARROW)
-        sent = looked_up(
-            engine, self.events.table.rows, self.roles.named, everybody, size, crediting.messages
-        )
+        sent = self.events.beside(engine, everybody, size, crediting.rows_at_once, crediting.messages)
         members = people.members.map(lambda group: (group.block, group))
         gathering = Gathering(people.design, measures, series, roles, counts, self.timeline)
         arrived = engine.stream([members, sent], people.count).map(gathering.block)
         found, gathered = arrived.pin_with(lambda item: item[1], afresh=True)
         assert gathered
-        if counts and (again := self.events.again(gathered.facts.events if gathered.facts else None)):
-            self.events = again
-            return self.table(series, terms)
         facts = gathered.facts or PartyFacts()
+        if counts:
+            self.events.refuse_faults(facts.events)
 
         log.info("Predicting them from the time before the test")
         blocks = found.flat_map(lambda item: [item[0]] if item[0] else [])
@@ -187,7 +167,7 @@ class Passes:
     ) -> Iterator[Credited]:
         """The parties' route. A pass takes as many segments as a worker has room for."""
         network = study.network
-        columns = len({each.whole for each in self.series}) * PERIODS * len(self.roles.variables)
+        columns = len({each.whole for each in self.series}) * PERIODS * self.events.roles
         room = max(
             1, network.engine.budget.cells * network.people.count // (network.people.load.rows * columns)
         )

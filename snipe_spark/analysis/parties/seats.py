@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask
 from snipe_spark.engines.partitioning import Positions
-from snipe_spark.formats.table import Variable
-from snipe_spark.formats.values import flags, ids, labels
-from snipe_spark.inputs.lists import items_of
+from snipe_spark.inputs.ids import ids
+from snipe_spark.inputs.logs.event_rows import Batch
 
 _NARROW = 8  # seats, up to which each two are compared
 _MOST_SEATS = 4_000_000  # in one rectangle
@@ -29,7 +29,7 @@ class Role(NamedTuple):
     def strangers(self, nobody: int) -> Array:
         """The places of the ids that are not among everybody. An empty cell is none."""
         absent = np.flatnonzero(self.members == nobody)
-        return np.asarray(absent[flags(pc.is_valid(labels(self.given.take(absent))))])
+        return np.asarray(absent[as_mask(pc.is_valid(self.given.take(absent)))])
 
     def names_another(self, actors: Array, nobody: int) -> Array:
         """By event: whether it names anyone but the actor, in the test or not."""
@@ -54,37 +54,15 @@ class Role(NamedTuple):
         return np.where(seat < counts, self.members.take(places, mode="clip"), nobody)
 
 
-class Roles(NamedTuple):
-    """The columns that name parties, the `--id` column first."""
+def roles_of(batch: Batch, users: Positions, key: pa.DataType) -> list[Role]:
+    return [Role(given, users.of(ids(given, key)), counts) for given, counts in batch.parties()]
 
-    variables: Sequence[Variable]
-    key: pa.DataType
-    separators: str  # of lists in text: those that no id holds
 
-    def _items(self, rows: pa.Table) -> Iterator[tuple[pa.ChunkedArray, Array | None]]:
-        yield rows[self.variables[0].key], None
-        yield from (items_of(rows[each.key], self.separators) for each in self.variables[1:])
-
-    def named(self, rows: pa.Table) -> pa.ChunkedArray:
-        return pa.chunked_array(
-            [x for items, _ in self._items(rows) for x in ids(items, self.key).chunks], self.key
-        )
-
-    @property
-    def one_each(self) -> bool:
-        """Whether no cell can hold a list."""
-        return all(pa.types.is_primitive(each.kind) for each in self.variables[1:])
-
-    def pairs(self, most: int, rows: pa.Table) -> int:
-        """Ordered pairs of seats, in the events that have at `most` so many."""
-        each = (1 if counts is None else counts for _, counts in self._items(rows))
-        seats = np.asarray(sum(each, np.zeros(len(rows), np.int64)))
-        return int((seats * (seats - 1))[seats <= most].sum())
-
-    def of(self, rows: pa.Table, everybody: Positions) -> list[Role]:
-        return [
-            Role(items, everybody.of(ids(items, self.key)), counts) for items, counts in self._items(rows)
-        ]
+def ordered_pairs(most: int, batch: Batch) -> int:
+    """Of parties, in the events that have at `most` so many."""
+    each = (1 if counts is None else counts for _, counts in batch.parties())
+    parties = np.asarray(sum(each, np.zeros(len(batch.rows), np.int64)))
+    return int((parties * (parties - 1))[parties <= most].sum())
 
 
 class Seats(NamedTuple):

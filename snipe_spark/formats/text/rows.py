@@ -3,134 +3,114 @@
 from __future__ import annotations
 
 import csv
-import io
-import os
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import reduce
-from typing import IO
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from snipe_spark.core.errors import InputError
-from snipe_spark.core.limits import MAX_LINE_BYTES
+from snipe_spark.formats.json_values import json_cells
 from snipe_spark.formats.table import Request
 from snipe_spark.formats.text.counts import are_counts, claimed_counts
-from snipe_spark.formats.text.dialect import (
-    ATTRIBUTES,
-    ERROR_CELL,
-    JSON_LINES,
-    SPACES,
-    Dialect,
-    cells,
-    doubled_quotes,
-    json_cells,
-    json_record,
-    sniff,
-)
-from snipe_spark.formats.text.streams import File, chunks, opened, wide_encoding
-from snipe_spark.formats.values import numbers
+from snipe_spark.formats.text.dialect import Dialect, dialect_of
+from snipe_spark.formats.text.lines import ATTRIBUTES, ERROR_CELL, JSON_LINES, SPACES, cells, doubled_quotes
+from snipe_spark.formats.text.streams import File, chunks, first_bytes, is_packed, within_span
 
 _SAMPLE_BYTES = 1 << 18
 
 
-def describe(file: File, request: Request) -> Dialect | None:
-    """The file's dialect; None if it is empty."""
-    path = file.path
-    with opened(file, request.wanted) as (stream, packing):
-        head = stream.read(_SAMPLE_BYTES)
-        start = io.BytesIO(head + stream.read(MAX_LINE_BYTES + _SAMPLE_BYTES))
-    sample = next(chunks(start, path, request.encoding, _SAMPLE_BYTES), b"")
-    dialect = sniff(sample.decode(), path, request)
+class Description(NamedTuple):
+    dialect: Dialect
+    sample: str  # the file's first lines
+    splittable: bool  # ranges of its bytes can be read apart
+
+
+def describe(file: File, request: Request) -> Description | None:
+    """None if the file is empty."""
+    with closing(chunks(file, request.encoding, _SAMPLE_BYTES, encoding_from=_SAMPLE_BYTES)) as texts:
+        sample = next(texts, "")
+    dialect = dialect_of(sample, file.path, request)
     if dialect is None:
         return None
-    if packing == "workbook" and not request.decimal:
-        dialect.marks = [mark or "point" for mark in dialect.marks]
-    if (
-        not _past_header(file)
-        and not dialect.header
-        and request.label == "edges"
-        and request.first_edge_row == "auto"
-    ):
-        _skip_counts(file, request, dialect, sample, whole=len(head) < _SAMPLE_BYTES, packing=packing)
-    one_byte = not (wide_encoding(head) or request.encoding)
-    unquoted = b'"' not in sample or dialect.delimiter == JSON_LINES
-    lines_apart = one_byte and unquoted and b"\n" in head
-    return replace(dialect, splittable=packing == "plain" and lines_apart and dialect.rows is None)
+    may_count = request.label == "edges" and request.first_edge_row == "auto" and not dialect.header
+    if may_count and not _is_past_header(file):
+        dialect = _below_counts(file, request, dialect, sample)
+    head = first_bytes(file, _SAMPLE_BYTES)
+    lines_in_bytes = b"\n" in head and b"\0" not in head and not (request.encoding or is_packed(file))
+    return Description(
+        dialect, sample, lines_in_bytes and ('"' not in sample or dialect.delimiter == JSON_LINES)
+    )
 
 
-def _past_header(file: File) -> bool:
+def _is_past_header(file: File) -> bool:
     return file.span is not None and file.span[0] > 0
 
 
-def _skip_counts(
-    file: File, request: Request, dialect: Dialect, sample: bytes, whole: bool, packing: str
-) -> None:
-    path = file.path
-    first = cells(sample.split(b"\n")[min(dialect.skip, sample.count(b"\n"))].decode(), dialect.delimiter)
+def _below_counts(file: File, request: Request, dialect: Dialect, sample: str) -> Dialect:
+    """Skips a first row that counts the nodes and edges."""
+    lines = sample.split("\n")
+    first = cells(lines[min(dialect.skip, len(lines) - 1)], dialect.delimiter)
     claimed = claimed_counts(first)
-    size = os.path.getsize(path) if file.content is None else len(file.content)
-    lines = size * sample.count(b"\n") / len(sample)
+    if not claimed:
+        return dialect
     # Checking means reading the file, so a claim far from its size is taken for an edge at once.
-    if not claimed or not (whole or lines / 16 < claimed[1] < lines * (3 if packing == "plain" else 100)):
-        return
-    with opened(file, request.wanted) as (stream, _):
-        rest = _parse(chunks(stream, path, request.encoding), replace(dialect, skip=dialect.skip + 1), path)
-        if are_counts(first, claimed, rest, dialect, path):
-            dialect.skip += 1
-            dialect.notes.append(
-                f"The first row of {path} ({' '.join(first)}) counts its nodes and edges, and was skipped."
-            )
+    expected = file.size * len(lines) / len(sample)
+    plausible = expected / 16 < claimed[1] < expected * (100 if is_packed(file) else 3)
+    below = replace(dialect, skip=dialect.skip + 1)
+    rest = _parsed(chunks(file, request.encoding), below, file.path)
+    if (plausible or len(sample) < _SAMPLE_BYTES) and are_counts(first, claimed, rest, dialect, file.path):
+        note = (
+            f"The first row of {file.path} ({' '.join(first)}) counts its nodes and edges, and was skipped."
+        )
+        return replace(below, notes=[*dialect.notes, note])
+    return dialect
 
 
-def read_text(file: File, request: Request, dialect: Dialect) -> Iterator[pa.Table]:
+def read_text(file: File, request: Request, described: Description) -> Iterator[pa.Table]:
     """The rows of the lines that start within the file's span. An unsplittable file is all in its first."""
-    past_header = _past_header(file)
-    count = 0
-    if past_header and not dialect.splittable:
-        return
-    with opened(file, request.wanted) as (stream, _):
-        part = _lines_within(stream, *file.span) if file.span and dialect.splittable else stream
-        for rows in _parse(chunks(part, file.path, request.encoding), dialect, file.path, past_header):
-            count += len(rows)
-            yield _matrix_entries(rows, dialect) if dialect.matrix else rows
-    if dialect.rows not in (None, count):
-        raise InputError(f"{file.path} says that it has {dialect.rows:,} entries, but has {count:,}.")
+    dialect = described.dialect
+    if _is_past_header(file):
+        if not described.splittable:
+            return
+        dialect = replace(dialect, skip=0)
+    part = within_span(file) if file.span and described.splittable else file
+    yield from _parsed(chunks(part, request.encoding), dialect, file.path)
 
 
-def _lines_within(stream: IO[bytes], start: int, stop: int) -> IO[bytes]:
-    if start:
-        stream.seek(start - 1)
-        stream.readline(MAX_LINE_BYTES + 1)
-    text = stream.read(max(0, stop - stream.tell()))
-    return io.BytesIO(
-        text + stream.readline(MAX_LINE_BYTES + 1) if text and not text.endswith(b"\n") else text
-    )
+def first_rows(described: Description, count: int, path: str) -> list[list[str]]:
+    """Line by line, and only to tell what the columns hold."""
+    dialect = described.dialect
+    lines = list(filter(str.strip, described.sample.split("\n")[dialect.skip :]))[:count]
+    if dialect.delimiter == JSON_LINES:
+        return [json_cells(line, dialect.names, path) for line in lines]
+    return [cells(line, dialect.delimiter) for line in lines]
 
 
-def _parse(
-    texts: Iterable[bytes], dialect: Dialect, path: str, past_header: bool = False
-) -> Iterator[pa.Table]:
-    skip = 0 if past_header else dialect.skip
-    for text in texts:
-        *skipped, text = text.split(b"\n", skip)
+def _parsed(texts: Iterable[str], dialect: Dialect, path: str) -> Iterator[pa.Table]:
+    skip = dialect.skip
+    for chunk in texts:
+        *skipped, text = chunk.split("\n", skip)
         skip -= len(skipped)
-        if text.strip():
+        if text and not text.isspace():
             yield (_json_rows if dialect.delimiter == JSON_LINES else _delimited_rows)(text, dialect, path)
 
 
-def _json_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
-    rows = [json_cells(json_record(line, path), dialect.names) for line in text.split(b"\n") if line.strip()]
+def _json_rows(text: str, dialect: Dialect, path: str) -> pa.Table:
+    rows = [json_cells(line, dialect.names, path) for line in text.split("\n") if line.strip()]
     return pa.table(
-        {f"c{index}": pa.array(column, pa.string()) for index, column in enumerate(zip(*rows, strict=True))}
+        {f"c{place}": pa.array(column, pa.string()) for place, column in enumerate(zip(*rows, strict=True))}
     )
 
 
-def _delimited_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
-    text = _normalised(text, dialect)
+def _delimited_rows(text: str, dialect: Dialect, path: str) -> pa.Table:
+    text = _for_arrow(text, dialect)
+    data = text.encode()
     names = [f"c{index}" for index in range(len(dialect.names))]
     ragged: list[arrow_csv.InvalidRow] = []
 
@@ -144,8 +124,8 @@ def _delimited_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
 
     try:
         rows = arrow_csv.read_csv(
-            pa.py_buffer(text),
-            arrow_csv.ReadOptions(column_names=names, block_size=len(text) + 1, use_threads=False),
+            pa.py_buffer(data),
+            arrow_csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
             arrow_csv.ParseOptions(
                 delimiter=dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
             ),
@@ -159,7 +139,7 @@ def _delimited_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
             f"{ragged[0].text[:120]!r}. Give every row the same columns, and quote values that hold "
             "the delimiter."
         ) from None
-    if b'"' in text and any(pc.any(pc.match_substring(column, "\n")).as_py() for column in rows.columns):
+    if '"' in text and any(pc.any(pc.match_substring(column, "\n")).as_py() for column in rows.columns):
         _refuse_open_quotes(text, dialect.delimiter, path)
     filled = pc.not_equal(pc.utf8_trim_whitespace(rows.column(0)), "")
     if not pc.all(filled).as_py():
@@ -169,32 +149,35 @@ def _delimited_rows(text: bytes, dialect: Dialect, path: str) -> pa.Table:
     return rows
 
 
-def _normalised(text: bytes, dialect: Dialect) -> bytes:
-    text = doubled_quotes(text.decode()).encode() if b'\\"' in text else text
-    if dialect.comments and (b"#" in text or b"%" in text):
-        comment = rf"(?m)^(?!{ERROR_CELL})[ \t]*[#%]" + r"(?![^\s,;|]*[,;|])" * dialect.header + ".*$"
-        text = re.sub(comment.encode(), b"", text)
-    if not dialect.header and b"{" in text:
-        text = re.sub(b"(?m)" + ATTRIBUTES.encode(), b"", text)
+def _for_arrow(text: str, dialect: Dialect) -> str:
+    """Without what its reader lacks: comments, runs of spaces, and spaces before a quote."""
+    text = doubled_quotes(text)
+    if dialect.comments and ("#" in text or "%" in text):
+        no_row = r"(?![^\s,;|]*[,;|])" if dialect.header else ""
+        text = re.sub(rf"(?m)^(?!{ERROR_CELL})[ \t]*[#%]{no_row}.*$", "", text)
+    if not dialect.header and "{" in text:
+        text = re.sub("(?m)" + ATTRIBUTES, "", text)
     if dialect.delimiter == SPACES:
-        if b'"' in text:
-            spaces = rb'(?m)("[^"]*")|(^[ \t]+|[ \t]+$)|[ \t]+'
-            return re.sub(spaces, lambda found: found[1] or (b"" if found[2] else b" "), text)
-        text = text.replace(b"\t", b" ")
-        while b"  " in text:
-            text = text.replace(b"  ", b" ")
-        return text.lstrip(b" ").replace(b"\n ", b"\n").replace(b" \n", b"\n")
-    if (delimiter := dialect.delimiter.encode()) + b' "' in text:
-        # Arrow sees a quote only straight after the delimiter.
-        text = re.sub(
-            rb'("[^"]*")|(?<=%s) +(?=")' % re.escape(delimiter), lambda found: found[1] or b"", text
-        )
+        return _single_spaced(text)
+    if f'{dialect.delimiter} "' in text:
+        padding = rf'("[^"]*")|(?<={re.escape(dialect.delimiter)}) +(?=")'
+        return re.sub(padding, lambda found: found[1] or "", text)
     return text
 
 
-def _refuse_open_quotes(text: bytes, delimiter: str, path: str) -> None:
+def _single_spaced(text: str) -> str:
+    if '"' in text:
+        spaces = r'(?m)("[^"]*")|(^[ \t]+|[ \t]+$)|[ \t]+'
+        return re.sub(spaces, lambda found: found[1] or ("" if found[2] else " "), text)
+    text = text.replace("\t", " ")
+    while "  " in text:
+        text = text.replace("  ", " ")
+    return text.lstrip(" ").replace("\n ", "\n").replace(" \n", "\n")
+
+
+def _refuse_open_quotes(text: str, delimiter: str, path: str) -> None:
     """Arrow lets a quote that is never closed swallow the rows after it."""
-    lines = text.decode().split("\n")
+    lines = text.split("\n")
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, strict=True)
     start = 0
     try:
@@ -204,13 +187,3 @@ def _refuse_open_quotes(text: bytes, delimiter: str, path: str) -> None:
         raise InputError(
             f"{path} has a quote that is not closed, in the row {lines[start][:120]!r}."
         ) from None
-
-
-def _matrix_entries(rows: pa.Table, dialect: Dialect) -> pa.Table:
-    if "value" in dialect.names:
-        rows = rows.filter(numbers(rows["c2"], "point")[0] != 0)
-    if dialect.matrix == "symmetric":
-        return pa.concat_tables(
-            [rows, rows.rename_columns(["c1", "c0", *rows.column_names[2:]]).select(rows.column_names)]
-        )
-    return rows

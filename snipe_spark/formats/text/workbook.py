@@ -8,19 +8,28 @@ import io
 import re
 import warnings
 from itertools import islice
-from typing import IO, Any
+from typing import Any
 
 from snipe_spark.core.errors import InputError
 from snipe_spark.formats.names import names_found
+from snipe_spark.formats.text.streams import File, zip_members
 
 _EXACT_BELOW = 10**15  # Excel keeps 15 digits
 
 
-def workbook_as_text(stream: IO[bytes], path: str, wanted: tuple[str, ...]) -> bytes:
-    """The one sheet that has the wanted columns. Where none has, a sheet of one column is a note."""
+def is_workbook(file: File) -> bool:
+    return any(each.filename == "xl/workbook.xml" for each in zip_members(file))
+
+
+def as_text_file(file: File, wanted: tuple[str, ...]) -> File:
+    """The one sheet that has the wanted columns. Where none has, a sheet of one column is a note.
+
+    pandas.read_excel would give NaN for every error, so that #DIV/0! passed for a missing value.
+    """
     import openpyxl
 
-    with warnings.catch_warnings():
+    path = file.path
+    with file.raw() as stream, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         try:
             sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
@@ -45,7 +54,7 @@ def workbook_as_text(stream: IO[bytes], path: str, wanted: tuple[str, ...]) -> b
     width = max(map(len, rows), default=0)
     text = io.StringIO()
     csv.writer(text).writerows(row + [""] * (width - len(row)) for row in rows)
-    return text.getvalue().encode()
+    return File(path, content=text.getvalue().encode())
 
 
 def _text(cell: Any) -> str:

@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snipe_spark.core.columns import numbered
 from snipe_spark.core.summary import Summary
 from snipe_spark.engines.base import Dataset, Engine, Group
-from snipe_spark.formats.table import Table, Variable, positions
-from snipe_spark.formats.values import labels, numbered
+from snipe_spark.formats.table import Table, Variable
+from snipe_spark.formats.values import labels
 from snipe_spark.inputs.faults import Fault, Refuser, tally
-from snipe_spark.inputs.logs.keys import IdFaults
+from snipe_spark.inputs.ids import IdFaults
 from snipe_spark.options.definitions import Options
 
 _NO_KEY = (
     "So those rows are no copies of one event. Give --event-id a column that has a value of its own for each "
     "event, or leave it out."
 )
+
+
+@dataclass(frozen=True)
+class _Named(Summary):
+    rows: int
+    faults: IdFaults
 
 
 @dataclass(frozen=True)
@@ -34,13 +41,16 @@ def once_each(engine: Engine, table: Table, options: Options) -> Table:
     """Copies may differ in their time, and in nothing else that is read."""
     assert options.event_id
     identity = table.variable(options.event_id, "event-id")
-    faults = table.rows.reduce(partial(IdFaults.of, variable=identity))
-    if not faults:
+    user = table.matching(options.id)[:1]
+    named = table.rows.reduce(lambda rows: _Named(len(rows), IdFaults.among(rows, identity, *user)))
+    if not named:
         return table
-    faults.refuse(identity, Refuser(faults.rows, "events"))
-    blocks = engine.block_count(faults.rows)
-    names = [x for x in options.event_columns() if x not in (options.time, identity.name)]
-    alike = [table.variable(name, "party") for name in names if positions(table.names, name)]
+    named.faults.refuse(identity.name, Refuser(named.rows, "events"))
+    blocks = engine.block_count(named.rows)
+    names = [
+        x for x in options.event_columns() if x not in (options.time, identity.name) and table.matching(x)
+    ]
+    alike = [table.variable(name, "party", may_be_nested=True) for name in names]
 
     def grouped(rows: Dataset[pa.Table]) -> Dataset[Group]:
         keyed = rows.map(lambda each: each.append_column("event", labels(each[identity.key])))
@@ -55,12 +65,9 @@ def once_each(engine: Engine, table: Table, options: Options) -> Table:
     for name, fault in found.differing.items():
         Refuser(found.events, "values of --event-id")(fault, f'rows that differ in column "{name}"', _NO_KEY)
     changed = table.mapped(lambda rows: grouped(rows).map(partial(_firsts, identity.key)), identity)
-    changed.rows = kept.map(lambda item: item[0])
-    said = (
-        f"--event-id dropped {faults.rows - found.events:,} of {faults.rows:,} rows of the events as copies."
-    )
-    changed.remarks = [*table.remarks, said]
-    return changed
+    said = f"--event-id dropped {named.rows - found.events:,} of {named.rows:,} rows of the events as copies."
+    rows = kept.map(lambda item: item[0])
+    return replace(changed, rows=rows, size=found.events, is_counted=True, remarks=[*table.remarks, said])
 
 
 def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -9,7 +9,8 @@ import numpy as np
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.findings import Detail, Finding
-from snipe_spark.inputs.clock import DAY, TimeFacts
+from snipe_spark.core.times import DAY
+from snipe_spark.inputs.clock import TimeFacts
 
 NAME = "event-days"
 MOST_DAYS = 4000  # of a window and as long before it

@@ -10,19 +10,22 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import numbered
 from snipe_spark.core.errors import InputError, option
 from snipe_spark.core.findings import Finding
 from snipe_spark.core.summary import Summary, keyed, summed
+from snipe_spark.core.times import FOREVER
 from snipe_spark.engines.base import Dataset, Group
-from snipe_spark.formats.table import Variable, positions
-from snipe_spark.formats.values import ids, labels, numbered
-from snipe_spark.inputs.clock import FOREVER, Window
+from snipe_spark.formats.table import Variable
+from snipe_spark.formats.values import labels
+from snipe_spark.inputs.clock import Timed, Window
 from snipe_spark.inputs.faults import Fault, Refuser, tally
-from snipe_spark.inputs.logs.keys import IdFaults
+from snipe_spark.inputs.ids import IdFaults, ids
+from snipe_spark.inputs.logs.arrivals import Arrivals
+from snipe_spark.inputs.logs.exposure_log import ExposureLog
+from snipe_spark.inputs.logs.firsts import Firsts
 from snipe_spark.inputs.logs.timeline import ENTERED
-from snipe_spark.inputs.logs.timing import ExposureLog, Timed
-from snipe_spark.inputs.logs.variants import Course, stray_labels
-from snipe_spark.inputs.treatments import Treatment, Treatments
+from snipe_spark.inputs.treatments import Treatment, Treatments, stray_labels
 from snipe_spark.options.definitions import Options
 
 
@@ -37,7 +40,7 @@ class _RowFacts(Summary):
 class ExposureFacts(Summary):
     users: int = summed(0)
     pending: int = summed(0)  # further users, first seen after the window
-    course: Course | None = None
+    arrivals: Arrivals | None = None
     mixed: Fault | None = None
     tied: dict[str, Fault | None] = keyed()  # by column: users with two values at their first time
 
@@ -54,7 +57,7 @@ class Exposures:
     labels: Sequence[str]
 
     @staticmethod
-    def of(log: ExposureLog, options: Options, window: Window, design: Collection[str]) -> Exposures:
+    def of(log: ExposureLog, options: Options, design: Collection[str]) -> Exposures:
         """Refuses what is wrong with single rows."""
         table = log.table
         identity = table.variable(options.id, "id")
@@ -62,7 +65,8 @@ class Exposures:
         found = table.rows.reduce(partial(_inspect, identity, treatment))
         if not (found and found.rows):
             raise InputError("The exposures table has no rows.")
-        found.ids.refuse(identity, refuse := Refuser(found.rows, "exposures"))
+        refuse = Refuser(found.rows, "exposures")
+        found.ids.refuse(identity.name, refuse, "Every row needs an id. Leave out those that have none.")
         refuse(
             found.treatments.blank,
             f'no value in column "{treatment.variable.name}"',
@@ -70,31 +74,31 @@ class Exposures:
         )
         treatment.refuse_values(found.treatments, refuse)
         treatment.refuse_arms(found.treatments, found.rows, "exposures")
-        columns = [table.variable(name, "exposures") for name in design if positions(table.names, name)]
-        return Exposures(identity, treatment, columns, log.timed, window, list(found.treatments.labels))
+        columns = [table.variable(name, "exposures") for name in design if table.matching(name)]
+        return Exposures(
+            identity, treatment, columns, log.timed, Window.of(options), list(found.treatments.labels)
+        )
 
-    def keyed(self, rows: Dataset[pa.Table], key: pa.DataType) -> Dataset[pa.Table]:
-        """With `id` and the time `at`."""
-        return rows.map(partial(self._keyed, key))
+    def typed(self, rows: Dataset[pa.Table], key: pa.DataType) -> Dataset[pa.Table]:
+        """With `id`, the time `at` and the `arm`."""
+        return rows.map(partial(self._typed, key))
 
-    def _keyed(self, key: pa.DataType, rows: pa.Table) -> pa.Table:
-        clock = self.timed and self.timed.clock
-        at = clock.read(rows[clock.variable.key])[0] if clock else np.zeros(len(rows), np.int64)
-        return rows.append_column("id", ids(rows[self.id.key], key)).append_column("at", pa.array(at))
+    def _typed(self, key: pa.DataType, rows: pa.Table) -> pa.Table:
+        at = self.timed.clock.read(rows)[0] if self.timed else np.zeros(len(rows), np.int64)
+        rows = rows.append_column("id", ids(rows[self.id.key], key)).append_column("at", pa.array(at))
+        return rows.append_column("arm", self.treatment.parse(rows).cast(pa.int8()))
 
     def entries(self, group: Group) -> pa.Table:
-        """Of `keyed` rows: each user's `id`, when they `ENTERED`, and whether in `control`."""
-        rows = group.rows.select(["id", "at"])
-        rows = rows.append_column("arm", self.treatment.parse(group.rows).cast(pa.int8()))
-        users = rows.group_by("id", use_threads=False).aggregate([("at", "min"), ("arm", "max")])
-        control = (np.asarray(users["arm_max"]) == 0) & self._before_the_end(users["at_min"])
-        return pa.table({"id": users["id"], ENTERED: users["at_min"], "control": control}).combine_chunks()
+        """Of `typed` rows: each user's `id`, when they `ENTERED`, and whether in `control`."""
+        users = group.rows.select(["id", "at", "arm"]).take(_firsts(group.rows).rows)
+        control = (np.asarray(users["arm"]) == 0) & self._before_the_end(users["at"])
+        return pa.table({"id": users["id"], ENTERED: users["at"], "control": control}).combine_chunks()
 
     def _before_the_end(self, times: pa.ChunkedArray) -> Array:
-        return np.asarray(times) < (self.window.end.at if self.timed and self.window.end else FOREVER)
+        return np.asarray(times) < (self.window.closes if self.timed else FOREVER)
 
     def firsts(self, rows: pa.Table) -> tuple[pa.Table, ExposureFacts]:
-        """Of `keyed` rows that hold every row of each of their ids."""
+        """Of `typed` rows that hold every row of each of their ids."""
         pending = 0
         if not (counted := self._before_the_end(rows["at"])).all():
             pending = len(rows["id"].unique())
@@ -102,25 +106,23 @@ class Exposures:
             pending -= len(rows["id"].unique())
         if not len(rows):
             return rows, ExposureFacts(pending=pending)
-        user = numbered(rows["id"])
+        found = _firsts(rows)
         at = np.asarray(rows["at"])
-        order = np.lexsort((at, user))
-        first = order[np.flatnonzero(np.diff(user[order], prepend=-1))]
-        firsts = rows.take(first)
-        opening = at == at[first][user]
+        arm = np.asarray(rows["arm"])
+        values = {x.name: numbered(labels(rows[x.key])) for x in self.design}
+        values[self.treatment.variable.name] = arm
 
-        def differing(value: Array, among: Array | bool) -> Fault | None:
-            return tally(np.bincount(user, (value != value[first][user]) & among) > 0, {"id": firsts["id"]})
+        def users(places: Array) -> Fault | None:
+            return tally(np.ones(len(places), bool), {"id": rows["id"].take(places)})
 
-        arm = np.asarray(self.treatment.parse(rows).cast(pa.int8()))
-        values = {x.name: numbered(labels(rows[x.key])) for x in self.design} | {
-            self.treatment.variable.name: arm
-        }
-        moved = order[(arm != arm[first][user])[order]]
-        moved = moved[np.flatnonzero(np.diff(user[moved], prepend=-1))]
-        course = self.timed and Course.of(at[first], arm[first], at[moved], arm[moved], self.window)
-        tied = {name: differing(value, opening) for name, value in values.items()}
-        return firsts, ExposureFacts(len(first), pending, course, differing(arm, True), tied)
+        first = found.rows
+        return rows.take(first), ExposureFacts(
+            users=len(first),
+            pending=pending,
+            arrivals=Arrivals.of(at, arm, first, found.switches, self.window) if self.timed else None,
+            mixed=users(found.switches),
+            tied={name: users(found.tied(each)) for name, each in values.items()},
+        )
 
     def judge(self, found: ExposureFacts, options: Options) -> tuple[list[Finding], list[str]]:
         """Refuses users whose variant is in doubt. Gives what the checks find, and notes."""
@@ -128,7 +130,7 @@ class Exposures:
         name = self.treatment.variable.name
         if not found.users:
             raise InputError(f"No exposure is from before {self.window.end and self.window.end.flag}.")
-        switching = found.course and self.timed and found.course.switching(self.window, self.timed.facts)
+        switching = found.arrivals and self.timed and found.arrivals.switching(self.window, self.timed.facts)
         if options.mixed == "error":
             cause = f"{switching.message} Otherwise, " if switching and switching.status == "warn" else ""
             refuse(
@@ -151,16 +153,23 @@ class Exposures:
                 f"{found.mixed.count:,} of {found.users:,} users saw more than one variant, and count in "
                 "their first."
             )
-        if found.course and self.timed and switching:
+        if found.arrivals and self.timed and switching:
             by_coins = not (options.cluster or options.strata or isinstance(options.p, str))
             names = self.treatment.arms or ("control", "treatment")
             switching = switching._replace(could_fail=options.mixed != "error")  # which refuses them all
-            findings += [switching, found.course.arrival(names, self.timed.facts, by_coins)]
-            if lateness := found.course.lateness(self.window):
-                findings += [lateness] * (lateness.status == "warn")
-                notes += [lateness.message] * (lateness.status == "pass")
+            findings += [switching, found.arrivals.stopping(names, self.timed.facts, by_coins)]
+            if lateness := found.arrivals.lateness(self.window):
+                if lateness.status == "warn":
+                    findings.append(lateness)
+                else:
+                    notes.append(lateness.message)
         return findings, notes
 
 
-def _inspect(identity: Variable, treatment: Treatment, rows: pa.Table) -> _RowFacts:
-    return _RowFacts(len(rows), IdFaults.of(rows, identity), treatment.inspect(rows, rows[identity.key])[1])
+def _firsts(rows: pa.Table) -> Firsts:
+    return Firsts.of(numbered(rows["id"]), np.asarray(rows["at"]), np.asarray(rows["arm"]))
+
+
+def _inspect(user: Variable, treatment: Treatment, rows: pa.Table) -> _RowFacts:
+    faults = IdFaults.among(rows, user, treatment.variable)
+    return _RowFacts(len(rows), faults, treatment.inspect(rows, rows[user.key])[1])

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +14,9 @@ import pyarrow.compute as pc
 from snipe_spark.core.arrays import Array, counts
 from snipe_spark.core.findings import Detail, Finding
 from snipe_spark.core.privacy import private
-from snipe_spark.core.summary import Summary, top
+from snipe_spark.core.summary import Summary
 from snipe_spark.engines.base import Dataset
-from snipe_spark.engines.partitioning import hashes
+from snipe_spark.inputs.ids import IdSample
 from snipe_spark.inputs.mismatches import spelling_cause
 
 NAME = "id-match"
@@ -26,26 +25,8 @@ ID_MAP = (
 )
 _TABLES = {"edges": 1, "exposures": 2, "events": 4}  # the bit of each
 EDGES, EXPOSURES, EVENTS = _TABLES.values()
-_SAMPLED = 200
 _MANY = 0.05  # of a table's ids
 _LEAST_ACTIVE = 20
-
-
-@dataclass(frozen=True)
-class IdSample(Summary):
-    ids: Sequence[Any] = top(_SAMPLED)  # with their hashes, by which they are picked
-
-    @staticmethod
-    def of(ids: pa.ChunkedArray) -> IdSample:
-        mixed = hashes(ids)
-        few = np.argpartition(mixed, -_SAMPLED)[-_SAMPLED:] if len(ids) > _SAMPLED else np.arange(len(ids))
-        return IdSample(
-            sorted(zip(mixed[few].tolist(), map(str, ids.take(few).to_pylist()), strict=True))[::-1]
-        )
-
-    @property
-    def names(self) -> list[str]:
-        return [name for _, name in self.ids]
 
 
 @dataclass(frozen=True)
@@ -65,7 +46,7 @@ class Overlap(Summary):
         return sum(n for sets, n in self.users.items() if sets & inside == inside and not sets & outside)
 
     def judged(self, known: Dataset[pa.Table]) -> Finding:
-        """`known` has everybody's `id`."""
+        """`known` has every user's `id`."""
         given = {label: bit for label, bit in _TABLES.items() if self.count(bit)}
         details: list[Detail] = [
             {"table": label, "other": other, "ids": self.count(bit), "matched": self.count(bit | second)}

@@ -15,10 +15,11 @@ from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import shell_word
 from snipe_spark.core.findings import Finding
 from snipe_spark.core.summary import Summary, merged_by
+from snipe_spark.core.times import DAY
 from snipe_spark.engines.partitioning import hashes
-from snipe_spark.formats.table import Table
-from snipe_spark.formats.values import is_int64, labels
-from snipe_spark.inputs.clock import DAY
+from snipe_spark.formats.table import Table, Variable
+from snipe_spark.formats.values import labels
+from snipe_spark.inputs.ids import is_int64
 
 NAME = "repeated-events"
 _SAMPLED = 20_000
@@ -90,26 +91,21 @@ class Sampled(Summary):
         )
 
 
-def identifiers(table: Table) -> list[int]:
-    """The columns that are named as if each event had a value of its own."""
-    return [index for index, name in enumerate(table.names) if _IDENTIFIER.search(name)]
-
-
-def event_name(table: Table) -> int | None:
+def event_name(table: Table) -> Variable | None:
     """The column, if any, whose name leaves no doubt that each event has a value of its own."""
-    named = (index for index, name in enumerate(table.names) if _OF_ONE_EVENT.search(name))
+    named = (each for each in table.columns if _OF_ONE_EVENT.search(each.name) and not each.is_nested)
     return next(named, None) if table.size <= _MOST_NAMED else None
 
 
-def lasting_columns(table: Table, time: str | None) -> list[int]:
+def lasting_columns(table: Table) -> list[Variable]:
     """All but those that describe the delivery, in which two copies of an event differ."""
-    return [k for k, name in enumerate(table.names) if f"c{k}" == time or not _OF_A_DELIVERY.search(name)]
+    return [each for each in table.columns if not (_OF_A_DELIVERY.search(each.name) or each.is_nested)]
 
 
-def has_copies(sample: Sampled, named: int) -> bool:
+def has_copies(sample: Sampled, name: Variable) -> bool:
     """Whether rows repeat, while that column tells all the others apart."""
     rows = sample.copies()
-    is_name = rows[f"c{named}"].nunique() > 0.99 * len(rows) and rows["copies"].median() <= _MOST_COPIES
+    is_name = rows[name.key].nunique() > 0.99 * len(rows) and rows["copies"].median() <= _MOST_COPIES
     return bool(len(rows) and is_name and _share(rows) > _HARMLESS)
 
 
@@ -130,9 +126,9 @@ def suspicion(sample: Sampled, table: Table, user: str, amounts: Sequence[str]) 
     rows = sample.copies()
     if _share(rows) <= _HARMLESS:
         return None
-    for index in identifiers(table):
-        if f"c{index}" not in rows or rows[f"c{index}"].nunique() > 0.99 * len(rows):
-            return shell_word(table.names[index])
+    for column in (each for each in table.columns if _IDENTIFIER.search(each.name)):
+        if column.key not in rows or rows[column.key].nunique() > 0.99 * len(rows):
+            return shell_word(column.name)
     exact = (rows["at"] % DAY != 0).any() and any(
         rows[key].nunique() > len(rows) / 20 + 50 for key in amounts
     )

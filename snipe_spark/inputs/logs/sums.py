@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,20 +11,24 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.core.arrays import Array, in_order
+from snipe_spark.core.columns import slices, summed_by
 from snipe_spark.core.summary import Summary, merge
+from snipe_spark.core.times import DAY
 from snipe_spark.engines.base import Dataset, Engine
+from snipe_spark.engines.budget import Budget
 from snipe_spark.engines.lookups import looked_up
 from snipe_spark.engines.partitioning import Positions
 from snipe_spark.formats.table import Variable
-from snipe_spark.formats.values import ids
-from snipe_spark.inputs.clock import DAY, spelled
-from snipe_spark.inputs.logs.events import Batch, EventFacts, EventReader, Events
+from snipe_spark.inputs.clock import spelled
+from snipe_spark.inputs.ids import ids
+from snipe_spark.inputs.logs.event_rows import EventFacts, EventReader
+from snipe_spark.inputs.logs.events import Events
+from snipe_spark.inputs.logs.periods import Period, TimedRows
 from snipe_spark.inputs.logs.timeline import (
     EARLIER,
     EXPOSED,
     LATER,
     WINDOW,
-    Period,
     Stretch,
     Timeline,
     during,
@@ -83,46 +87,41 @@ def spans_of(
 
     With them, each outcome's column from before the test.
     """
-    reader = events.reader
+    window = events.window
     metrics = events.options.event_metrics
-    spans = [Span(each.name, each, reader.start, reader.end) for each in metrics]
+    spans = [Span(each.name, each, window.start, window.end) for each in metrics]
     spans += [
-        Span(during(each.name, stretch), each, reader.start, reader.end, stretch)
+        Span(during(each.name, stretch), each, window.start, window.end, stretch)
         for each in metrics
         if each.name in phased
         for stretch in (EXPOSED, EARLIER, LATER)
     ]
-    if not (start := events.window.start):
+    if not (start := window.bounds.start):
         return spans, {}
-    priors = {each.name: during(each.metric.before, each.stretch) for each in spans}
-    spans += [x._replace(name=priors[x.name], start=reader.before, end=start.at, past=True) for x in spans]
-    step = DAY * -((start.at - reader.end) // (DAY * _MOST_DAYS))
+    pasts = {each.name: during(each.metric.before, each.stretch) for each in spans}
+    spans += [x._replace(name=pasts[x.name], start=window.before, end=start.at, past=True) for x in spans]
+    step = DAY * -((start.at - window.end) // (DAY * _MOST_DAYS))
     for each in (each for each in metrics if each.name in daily):
-        for day, end in enumerate([*range(start.at + step, reader.end, step), reader.end], 1):
+        for day, end in enumerate([*range(start.at + step, window.end, step), window.end], 1):
             until = f"day {day}" if start.facts.counted else spelled(end)
             spans.append(Span(f"{each.name} to {until}", each, start.at, end))
-    return spans, priors
+    return spans, pasts
 
 
 def summed(
     engine: Engine, events: Events, key: pa.DataType, spans: Sequence[Span], entrants: Entrants | None = None
-) -> tuple[Dataset[pa.Table], Events, Summed]:
+) -> tuple[Dataset[pa.Table], Summed]:
     """Tables of `id`, the `COUNT` and a column s0, s1, ... for each span. An id may be in several."""
-    adder = _Adder(events.reader, key, spans, engine.budget.cells // 2, engine.threads)
+    adder = _Adder(replace(events.reader, key=key), spans, engine.budget, engine.threads)
     if entrants:
         work = partial(adder.added_by_phase, entrants.timeline, entrants.named)
         added = looked_up(engine, events.table.rows, entrants.named, entrants.users, entrants.size, work)
     else:
         added = events.table.rows.in_runs(adder.added)
     found, facts = added.pin_with(lambda item: item[1])
-    if again := events.again(facts.events if facts else None):
-        return summed(engine, again, key, spans, entrants)
+    events.refuse_faults(facts.events if facts else None)
     assert facts
-    return found.map(lambda item: item[0]), events, facts
-
-
-def slices(most: int, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
-    return (rows[start : start + most] for rows in tables for start in range(0, max(len(rows), 1), most))
+    return found.map(lambda item: item[0]), facts
 
 
 def _named(column: Variable | None, key: pa.DataType, rows: pa.Table) -> pa.ChunkedArray:
@@ -140,20 +139,19 @@ class _Phasing:
         self._entered = np.append(timeline.entries(users, usual), timeline.entry_without(usual))
         self._control = np.append(np.asarray(users["control"]), False)
 
-    def of(self, batch: Batch) -> tuple[Array, Array, Array]:
+    def of(self, events: TimedRows, within: Array) -> tuple[Array, Array, Array]:
         """Each event's phase and its user's entry; and the control users' events by phase."""
-        user = self._positions.of(self._named(batch.rows))
+        user = self._positions.of(self._named(events.rows))
         entered = self._entered[user]
-        phase = self.timeline.phases(self.timeline.times(batch), entered)
-        return phase, entered, np.bincount(phase[batch.within & self._control[user]], minlength=len(WINDOW))
+        phase = self.timeline.phases(events.times, entered)
+        return phase, entered, np.bincount(phase[within & self._control[user]], minlength=len(WINDOW))
 
 
 @dataclass(frozen=True)
 class _Adder:
     reader: EventReader
-    key: pa.DataType
     spans: Sequence[Span]
-    cells: int  # it holds no more than about twice so many
+    budget: Budget
     threads: int
 
     def added_by_phase(
@@ -164,10 +162,11 @@ class _Adder:
     def added(
         self, tables: Iterator[pa.Table], phasing: _Phasing | None = None
     ) -> Iterator[tuple[pa.Table, Summed | None]]:
-        most = max(self.cells // (len(self.spans) + 2), 1)
+        most = max(self.budget.cells // 2 // (len(self.spans) + 2), 1)  # rows. It holds about twice so many
+        pieces = slices(tables, most, self.budget.batch * self.threads)
         held = list[pa.Table]()
         facts = None
-        for part, found in in_order(partial(self._terms, phasing), slices(most, tables), self.threads):
+        for part, found in in_order(partial(self._terms, phasing), pieces, self.threads):
             held.append(part)
             facts = merge(facts, found)
             if sum(map(len, held)) > 2 * most:
@@ -178,29 +177,28 @@ class _Adder:
             yield by_id([*held, part[:0]]), facts
 
     def _terms(self, phasing: _Phasing | None, rows: pa.Table) -> tuple[pa.Table, Summed]:
-        batch, facts = self.reader.read(rows)
+        window = self.reader.window
+        events = window.cut(rows, window.before)
+        batch = self.reader.typed(events)
+        within = events.times >= window.start
         spans = {(x.start, x.end) for x in self.spans}
-        inside = {(start, end): (batch.times >= start) & (batch.times < end) for start, end in spans}
+        inside = {(start, end): (events.times >= start) & (events.times < end) for start, end in spans}
         weights = dict[Stretch, "Array | float"]({WINDOW: 1.0})
         control_events = None
         if phasing:
-            phase, entered, control_events = phasing.of(batch)
+            phase, entered, control_events = phasing.of(events, within)
             for stretch in {x.stretch for x in self.spans} - {WINDOW}:
                 share = phasing.timeline.share_of(stretch, entered)
-                weights[stretch] = np.where(batch.within, np.isin(phase, stretch), share)
+                weights[stretch] = np.where(within, np.isin(phase, stretch), share)
         terms = {}
         for k, span in enumerate(self.spans):
-            value = batch.values[span.metric.name]
+            value = batch.values(span.metric.name)
             weight = inside[span.start, span.end] * weights[span.stretch]
             terms[f"s{k}"] = weight if value is None else weight * value
-        users = {"id": ids(batch.rows[self.reader.id.key], self.key), COUNT: batch.within.astype(np.int64)}
-        return pa.table(users | terms), Summed(facts, control_events)
+        users = {"id": ids(batch.rows["id"], self.reader.key), COUNT: within.astype(np.int64)}
+        assert batch.facts
+        return pa.table(users | terms), Summed(batch.facts, control_events)
 
 
 def by_id(parts: Sequence[pa.Table]) -> pa.Table:
-    """Their sums."""
-    rows = pa.concat_tables(parts)
-    names = rows.column_names[1:]
-    sums = rows.group_by("id", use_threads=False).aggregate([(name, "sum") for name in names])
-    sums = sums.combine_chunks()  # they are slices, each of which would pickle the whole
-    return sums.select(["id", *(f"{name}_sum" for name in names)]).rename_columns(rows.column_names)
+    return summed_by(parts, ["id"])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -11,10 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Dataset
-from snipe_spark.inputs.clock import NEVER, Clock
-from snipe_spark.inputs.logs.events import Batch, Events
+from snipe_spark.inputs.logs.periods import Period
 
 ENTERED = "entered"  # the column with each user's first exposure, which is null without one
 WAITING, EARLY, LATE = range(3)  # the phases of the window
@@ -35,25 +32,6 @@ def stretch_name(stretch: Stretch) -> str:
 def during(metric: str, stretch: Stretch) -> str:
     """The name of a metric's outcome over one stretch."""
     return metric if stretch == WINDOW else f"{metric} ({stretch_name(stretch)})"
-
-
-class Period(NamedTuple):
-    start: int
-    end: int
-    clock: Clock | None = None  # of the events, where no bound of the window has them read it
-
-    @staticmethod
-    def of(events: Events) -> Period | None:
-        """Without --start, it is that of the events. None if they have no times."""
-        reader = events.reader
-        if reader.start != NEVER:
-            return Period(reader.start, reader.end)
-        with suppress(InputError):
-            unsettled = Clock(events.table.variable(events.options.time, "time"), "events")
-            clock, times = unsettled.settled(events.table.rows, unsettled.variable.key)
-            if times.first < (end := min(reader.end, times.last + 1)):
-                return Period(times.first, end, clock)
-        return None
 
 
 class Timeline(NamedTuple):
@@ -93,7 +71,7 @@ class Timeline(NamedTuple):
 
     def entries(self, users: pa.Table, absent: int) -> Array:
         """Of each user, within the window. One with no exposure counts from `absent`."""
-        start, end, _ = self.period
+        start, end = self.period
         if not self.timed:
             return np.full(len(users), start)
         return np.asarray(
@@ -103,17 +81,13 @@ class Timeline(NamedTuple):
     def entry_without(self, absent: int) -> int:
         return self.period.end if self.arriving else absent
 
-    def times(self, batch: Batch) -> Array:
-        clock = self.period.clock
-        return clock.read(batch.rows[clock.variable.key])[0] if clock else batch.times
-
     def phases(self, times: Array, entered: Array) -> Array:
         since = times - entered
         return np.asarray((since >= 0).view(np.int8) + (since >= self.half))
 
     def share_of(self, stretch: Stretch, entered: Array) -> Array:
         """How much of the window it is, for each user."""
-        start, end, _ = self.period
+        start, end = self.period
         ends: list[Array | int] = [start, entered, np.minimum(entered + self.half, end), end]
         return np.asarray((ends[stretch[-1] + 1] - ends[stretch[0]]) / (end - start))
 

@@ -11,14 +11,13 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple, NoReturn
 
 from snipe_spark.core.errors import InputError
-from snipe_spark.formats.names import EDGE_ENDS, edge_ends, loose, names_found
-from snipe_spark.formats.table import Request, positions
+from snipe_spark.formats.names import EDGE_ENDS, edge_ends, is_automatic, loose, names_found, positions
+from snipe_spark.formats.table import Request
 from snipe_spark.formats.values import ABSENT
 
 Rows = Sequence[Sequence[str]]
 SAMPLE_ROWS = 1000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|true|false", re.IGNORECASE)
-_AUTOMATIC = re.compile(r"(v|x|col|column|var|_c|c)_?(\d+)", re.IGNORECASE)
 _MOST_UNNAMED = 20  # columns that a list of edges with no header may have
 _LEAST_ROWS = 6  # fewer say nothing by their pattern
 
@@ -39,6 +38,15 @@ class Shape(NamedTuple):
     own: int | None = None  # the column of each row's own id; a matrix or an index may have none
     others: Sequence[int] = ()  # the columns that name its neighbours; none for all that follow
     affects: bool = False  # its row names whom it affects, and not who affects it
+
+    @property
+    def noun(self) -> str:
+        return {
+            "matrix": "an adjacency matrix",
+            "wide": "a table of nominations",
+            "adjacency-list": "lists of neighbours",
+            "index": "an edge index",
+        }[self.kind]
 
 
 LIST = Shape("list")
@@ -65,10 +73,11 @@ def _plain(cell: str) -> str:
     return re.sub(r"^(\d+)[.,]0+$", r"\1", cell.rstrip(":"))
 
 
-def is_automatic(names: Sequence[str]) -> bool:
-    """Whether these are names that a program made up: V1, V2, ... or 0, 1, ..."""
-    counted = [match[2] if (match := _AUTOMATIC.fullmatch(name)) else name for name in names]
-    return any(counted == [str(first + k) for k in range(len(names))] for first in (0, 1))
+def may_be_shaped(names: Sequence[str], request: Request, has_lists: bool) -> bool:
+    """False where the names alone show a plain list, which then needs no look at its rows."""
+    if request.label != "edges" or request.edge_format == "list":
+        return False
+    return request.edge_format != "auto" or has_lists or not edge_ends(request.wanted, names)
 
 
 def could_be_square(rows: Rows) -> bool:
@@ -148,7 +157,7 @@ def _matrix(sample: Sample) -> Shape | None:
     if count == width and len(set(firsts)) == len(firsts):
         labels = names[1 - width :]
         strays = set(firsts) - {re.sub(r"^X(?=\d)", "", _plain(name)) for name in labels}
-        same = len(strays) <= (not names[0]) * width // 20
+        same = len(strays) <= (0 if names[0] else width // 20)
         if same or (is_automatic(labels) and is_automatic(firsts)):
             return Shape("matrix", True, 0)
     if count == width + 1 and len(set(names)) == width and all(_numeric(row[:1]) for row in rows[1:]):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,8 @@ from snipe_spark.core.arrays import Array, counts
 from snipe_spark.core.errors import shell_word
 from snipe_spark.core.findings import Detail, Finding
 from snipe_spark.core.summary import Summary, keyed, merged_by, summed
-from snipe_spark.formats.values import CONTROL, TREATED
-from snipe_spark.inputs.clock import DAY, TimeFacts, Window
+from snipe_spark.core.times import DAY
+from snipe_spark.inputs.clock import TimeFacts, Window
 
 _EARLY = 0.01  # of the users
 _SWITCHED = 0.1  # fewer are the usual few with two devices
@@ -38,28 +38,29 @@ def _by_day(times: Array, arms: Array) -> dict[tuple[int, int], int]:
 
 
 @dataclass(frozen=True)
-class Course(Summary):
+class Arrivals(Summary):
     """Of users, by day and arm."""
 
-    arrivals: dict[tuple[int, int], int] = keyed()
+    firsts: dict[tuple[int, int], int] = keyed()
     switches: dict[tuple[int, int], int] = keyed()  # to that arm, from their first
     first_switches: dict[int, int] = merged_by(_earliest, {})  # the moment, on each day
     early: int = summed(0)  # first seen before the start
 
     @staticmethod
-    def of(first: Array, arm: Array, switched: Array, switched_to: Array, window: Window) -> Course:
-        moments = np.sort(switched)
+    def of(at: Array, arm: Array, first: Array, switches: Array, window: Window) -> Arrivals:
+        """`first` and `switches` are rows of the exposures, whose times and arms are given."""
+        moments = np.sort(at[switches])
         days, places = np.unique(moments // DAY, return_index=True)
-        return Course(
-            arrivals=_by_day(first, arm),
-            switches=_by_day(switched, switched_to),
+        return Arrivals(
+            firsts=_by_day(at[first], arm[first]),
+            switches=_by_day(at[switches], arm[switches]),
             first_switches=dict(zip(days.tolist(), moments[places].tolist(), strict=True)),
-            early=int((first < window.start.at).sum()) if window.start else 0,
+            early=int((at[first] < window.start.at).sum()) if window.start else 0,
         )
 
     @property
     def users(self) -> int:
-        return sum(self.arrivals.values())
+        return sum(self.firsts.values())
 
     def lateness(self, window: Window) -> Finding | None:
         """A pass is worth a note."""
@@ -99,12 +100,15 @@ class Course(Summary):
         )
         return Finding("variant-switches", "warn", message)
 
-    def arrival(self, names: Sequence[str], times: TimeFacts, by_coins: bool) -> Finding:
-        """With the users of each day and arm. Not `by_coins`, a day's users may well share their arm."""
-        days, users = _table(self.arrivals)
+    def stopping(self, names: Sequence[str], times: TimeFacts, by_coins: bool) -> Finding:
+        """Whether an arm stopped getting new users, with those of each day and arm.
+
+        Not `by_coins`, a day's users may well share their arm.
+        """
+        days, users = _table(self.firsts)
         details: list[Detail] = [
             {"day": times.as_option(day * DAY), "arm": names[arm], "users": count}
-            for (day, arm), count in sorted(self.arrivals.items())
+            for (day, arm), count in sorted(self.firsts.items())
             if day >= days[-_SHOWN_DAYS:][0]
         ]
         if not by_coins or len(days) < 2:
@@ -133,7 +137,7 @@ class Course(Summary):
 
     def drift(self) -> tuple[float, float] | None:
         """The p-value of one split on all days, and the size of the departure for each user."""
-        users = _table(self.arrivals)[1]
+        users = _table(self.firsts)[1]
         users = users[:, users.any(axis=0)]
         expected = np.outer(users.sum(axis=1), users.sum(axis=0)) / max(users.sum(), 1)
         enough = expected.min(axis=1, initial=np.inf) >= 5
@@ -155,16 +159,3 @@ def _table(cells: dict[tuple[int, int], int]) -> tuple[Array, Array]:
     found = np.zeros((len(distinct), arms.max(initial=0) + 1), dtype=np.int64)
     found[place, arms] = list(cells.values())
     return distinct, found
-
-
-def stray_labels(labels: Collection[str], column: str) -> Iterator[Finding]:
-    """A flag's `false` beside a named control is seldom a second spelling of it."""
-    for named, same, opposite in (("control", CONTROL, TREATED), ("treatment", TREATED, CONTROL)):
-        strays = sorted({*labels} & {*same} - {named, "treated", "untreated"})
-        if named in labels and strays and len({*labels} & {*opposite}) == 1:
-            condition = shell_word(f"{column}!={strays[0]}")
-            message = (
-                f'Column "{column}" has both {named} and {strays[0]}, which count as one arm. If {strays[0]} '
-                f"means that a user was not in the test, use --only {condition}."
-            )
-            yield Finding("variant-labels", "warn", message)

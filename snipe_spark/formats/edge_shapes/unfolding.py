@@ -11,9 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_mask, matches, stacked_columns
 from snipe_spark.core.errors import InputError
-from snipe_spark.formats.shapes import Shape, is_automatic
-from snipe_spark.formats.values import ABSENT, flags, inexact_ids, labels, numbers, without_codes
+from snipe_spark.formats.arrow_types import is_list, simplified
+from snipe_spark.formats.edge_shapes.detection import Shape
+from snipe_spark.formats.names import is_automatic
+from snipe_spark.formats.values import ABSENT, inexact_ids, labels, numbers, without_codes
 
 SCHEMA = pa.schema({"c0": pa.string(), "c1": pa.string(), "c2": pa.float64()})  # src, dst and weight
 
@@ -57,7 +60,7 @@ class Unfolder:
             named = _stacked(others)
             row = np.tile(np.arange(len(rows)), len(others))
         named = without_codes(named, self.missing)
-        filled = flags(
+        filled = as_mask(
             pc.invert(
                 pc.is_in(pc.utf8_lower(pc.fill_null(named, "")), value_set=pa.array([*ABSENT, ".", "-"]))
             )
@@ -98,11 +101,12 @@ class Unfolder:
             values, unreadable = numbers(without_codes(column, self.missing), self.decimal or "point")
             if unreadable.any() or (values < 0).any():
                 row = int(np.flatnonzero(unreadable | (values < 0))[0])
+                remedy = (
+                    " If that is a code for none, name it with --missing-value." if values[row] < 0 else ""
+                )
                 raise InputError(
                     f"{self.where} is a matrix with {column[row].as_py()!r} in row {own[row]}, column "
-                    f"{named[place]}. An entry is a number from 0 up."
-                    + " If that is a code for none, name it with --missing-value."
-                    * bool(values[row] < 0)
+                    f"{named[place]}. An entry is a number from 0 up.{remedy}"
                 )
             rows.append(np.flatnonzero(np.nan_to_num(values)))
             weights.append(values[rows[-1]])
@@ -113,7 +117,7 @@ class Unfolder:
 def _stacked(columns: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
     if len({column.type for column in columns}) > 1:
         columns = [_ids(column) for column in columns]
-    return _ids(pa.chunked_array([chunk for column in columns for chunk in column.chunks], columns[0].type))
+    return _ids(stacked_columns(columns, columns[0].type))
 
 
 def _ids(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -130,11 +134,9 @@ def _exploded(column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Array]:
     if not is_list(column.type):
         text = pc.replace_substring_regex(labels(column), r"^(?:c\(|[\[{(])(.*)[\]})]$", r"\1")
         text = pc.replace_substring_regex(text, r"""(^|[\s,;|])['"]|['"]($|[\s,;|])""", r"\1\2")
-        spaced = not flags(pc.match_substring_regex(text, "[,;|]")).any()
+        spaced = not matches(text, "[,;|]").any()
         column = pc.split_pattern_regex(text, r"\s+" if spaced else r"\s*[,;|]\s*")
     lists = column.combine_chunks()
-    return _ids(pa.chunked_array([pc.list_flatten(lists)])), np.asarray(pc.list_parent_indices(lists))
-
-
-def is_list(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+    return _ids(simplified(pa.chunked_array([pc.list_flatten(lists)]))), np.asarray(
+        pc.list_parent_indices(lists)
+    )

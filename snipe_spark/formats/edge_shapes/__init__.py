@@ -1,0 +1,1 @@
+"""Edges that are no plain list: matrices, tables of nominations, lists of neighbours and edge indexes."""
