@@ -22,7 +22,7 @@ from benchmarks.replay import Record, Replay, in_parallel, load_graph, load_popu
 from snipe_spark import Result
 from snipe_spark.checks.base import HypothesisCheck
 from snipe_spark.core.arrays import Array
-from snipe_spark.experiment.finishing import Extras
+from snipe_spark.experiment.result_rows import Extras
 from snipe_spark.experiment.run import analyse
 from snipe_spark.network.rings import Rings
 from snipe_spark.output.row import Row
@@ -124,7 +124,7 @@ def study(kind: str, name: str, draws: int, seed: int, reduced: bool) -> list[Re
         for _ in range(draws):
             z = (rng.random(n) < 0.5) * 1.0
             outcomes = [y(z) for y in models.values()]
-            network = replay.study(z, outcomes).network
+            network = replay.model(z, outcomes).network
             results = {}
             for flag in flags:
                 options = replace(

@@ -38,7 +38,9 @@ def _worlds(
     found = []
     for _ in range(draws):
         z = 1.0 * (rng.random(len(base)) < 0.5)
-        totals = replay.agenda(z, [base + _SIZES[size] * (worlds[world] @ z) for world, size in cells]).totals
+        totals = replay.analysis_plan(
+            z, [base + _SIZES[size] * (worlds[world] @ z) for world, size in cells]
+        ).totals
         estimates = replay.findings().add(totals).estimates
         rows = (snipe_row(total, estimates[total]) for total in totals)
         found.append([[row.estimate, row.ci_lower, row.ci_upper, row.std_error] for row in rows])

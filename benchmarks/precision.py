@@ -55,9 +55,9 @@ def errors(folder: str, draws: int) -> list[Record]:
     replay = Replay(people.graph, 0.5, ["y"], people.covariates, variance="exposure")
     found = []
     for _ in range(draws):
-        agenda = replay.agenda(people.coins(), [people.real])
-        totals = [target_of(each.ask(agenda.overall[0])) for each in agenda.estimators]
-        rows = map(Evidence(agenda, replay.findings().add(totals)).row, totals)
+        analysis_plan = replay.analysis_plan(people.coins(), [people.real])
+        totals = [target_of(each.ask(analysis_plan.overall[0])) for each in analysis_plan.estimators]
+        rows = map(Evidence(analysis_plan, replay.findings().add(totals)).row, totals)
         found.append({row.estimator: row.std_error for row in rows})
     medians = pd.DataFrame(found).median()
     ordinary = 2 * people.residuals().std() / np.sqrt(people.n)
@@ -70,9 +70,9 @@ def widths(folder: str, draws: int) -> list[Record]:
     found = []
     replay = Replay(people.graph, 0.5, ["y"], people.covariates, variance="exposure")
     for _ in range(draws):
-        agenda = replay.agenda(z := people.coins(), [people.outcome(z)])
-        totals = [target_of(agenda.adjusted.ask(agenda.overall[0])), *agenda.totals]
-        rows = map(Evidence(agenda, replay.findings().add(totals)).row, totals)
+        analysis_plan = replay.analysis_plan(z := people.coins(), [people.outcome(z)])
+        totals = [target_of(analysis_plan.adjusted.ask(analysis_plan.overall[0])), *analysis_plan.totals]
+        rows = map(Evidence(analysis_plan, replay.findings().add(totals)).row, totals)
         found.append([[row.estimate, row.ci_lower, row.ci_upper] for row in rows])
     estimate, lower, upper = np.array(found, dtype=float).T
     ordinary = 2 * people.residuals().std() / np.sqrt(people.n)
@@ -104,10 +104,12 @@ def spillover(folder: str, draws: int) -> list[Record]:
         replay = Replay(people.graph, 0.5, list(map(str, levels)), people.covariates, variance="exposure")
         found = []
         for _ in range(count):
-            agenda = replay.agenda(z := people.coins(), [people.outcome(z, each) for each in levels])
-            probes = [spillover_probes(agenda, each)[0] for each in agenda.foundations]
-            evidence = Evidence(agenda, replay.findings().add([*agenda.totals, *probes]))
-            tests = [(spillover_test(evidence, each) or [1])[0] for each in agenda.foundations]
+            analysis_plan = replay.analysis_plan(
+                z := people.coins(), [people.outcome(z, each) for each in levels]
+            )
+            probes = [spillover_probes(analysis_plan, each)[0] for each in analysis_plan.foundations]
+            evidence = Evidence(analysis_plan, replay.findings().add([*analysis_plan.totals, *probes]))
+            tests = [(spillover_test(evidence, each) or [1])[0] for each in analysis_plan.foundations]
             found.append([tests, [evidence.row(probe).p_value for probe in probes]])
         rates = (np.array(found, dtype=float) < FINDING).mean(axis=0)
         sharp = [*sharp, *rates[0]]

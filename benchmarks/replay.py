@@ -15,11 +15,11 @@ import pyarrow as pa
 from scipy.sparse import csr_array, identity
 
 from snipe_spark import Experiment, assign
-from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.analysis_plan import AnalysisPlan
 from snipe_spark.analysis.estimate import Estimate, Findings
+from snipe_spark.analysis.model import Model, read_columns
 from snipe_spark.analysis.passes import along_the_graph
 from snipe_spark.analysis.questions import Estimator
-from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.analysis.targets import Less
 from snipe_spark.core.arrays import Array, adjacency
 from snipe_spark.engines.base import Group
@@ -85,7 +85,7 @@ class Replay:
         )
         self.network = Experiment(graph, pd.DataFrame(units), p)._network
         self._overlaps: list[Overlap] | None = None
-        self._surrounded = Study(
+        self._surrounded = Model(
             self.network, read_columns(self.network, self.options), self.options
         ).surrounded()
         self.network = self._surrounded.network
@@ -96,7 +96,7 @@ class Replay:
             self._overlaps = list(overlaps(graph, threads=threads))
         return self._overlaps
 
-    def study(self, z: Array, outcomes: Iterable[Array]) -> Study:
+    def model(self, z: Array, outcomes: Iterable[Array]) -> Model:
         old = self.network.blocks.total(lambda one: one)
         dataset = self.network.engine.dataset
         columns = {f"c{2 + index}": y for index, y in enumerate(outcomes)} | {"c1": z * 1, "z": z > 0}
@@ -109,18 +109,20 @@ class Replay:
         people = replace(self.network.people, units=groups, members=groups, facts=design.facts(rows))
         network = replace(self.network, people=people, blocks=dataset([block]))
         measures = read_columns(network, self.options).measures
-        return Study(network, replace(self._surrounded.columns, measures=measures), self.options)
+        return Model(network, replace(self._surrounded.columns, measures=measures), self.options)
 
-    def agenda(self, z: Array, outcomes: Iterable[Array]) -> Agenda:
-        study = self.study(z, outcomes)
-        return Agenda(study, [Estimator(study, "snipe-reduced", Less.GROUPS)] if self.options.reduces else [])
+    def analysis_plan(self, z: Array, outcomes: Iterable[Array]) -> AnalysisPlan:
+        model = self.model(z, outcomes)
+        return AnalysisPlan(
+            model, [Estimator(model, "snipe-reduced", Less.GROUPS)] if self.options.reduces else []
+        )
 
     def findings(self) -> Findings:
         return Findings(partial(along_the_graph, find=self.find))
 
     def estimates(self, z: Array, outcomes: Iterable[Array]) -> list[Estimate]:
         """The leading total effect of each outcome."""
-        totals = self.agenda(z, outcomes).sharpest.values()
+        totals = self.analysis_plan(z, outcomes).sharpest.values()
         return list(map(self.findings().add(totals).estimates.__getitem__, totals))
 
 

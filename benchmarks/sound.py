@@ -23,9 +23,11 @@ def study(name: str, p: float, draws: int, seed: int, effects: str) -> list[Reco
     replay = Replay(graph, p, ["y"], before, missing_outcome="exclude")
     missing = np.isnan(sound(p, stage).units["outcome"].to_numpy())  # fixed, so that the pairs are found once
     for _ in range(draws):
-        agenda = replay.agenda(z := stage.coins(p), [np.where(missing, np.nan, stage.outcome(z))])
-        totals = [target_of(agenda.adjusted.ask(agenda.overall[0])), *agenda.totals]
-        rows = map(Evidence(agenda, replay.findings().add(totals)).row, totals)
+        analysis_plan = replay.analysis_plan(
+            z := stage.coins(p), [np.where(missing, np.nan, stage.outcome(z))]
+        )
+        totals = [target_of(analysis_plan.adjusted.ask(analysis_plan.overall[0])), *analysis_plan.totals]
+        rows = map(Evidence(analysis_plan, replay.findings().add(totals)).row, totals)
         found.append([[row.estimate, row.ci_lower, row.ci_upper] for row in rows])
     error, lower, upper = np.array(found, dtype=float).T - stage.truth()
     return [

@@ -13,7 +13,7 @@ import pandas as pd
 from benchmarks.precision import Population
 from benchmarks.replay import Record, Replay, in_parallel
 from snipe_spark import assign, estimate_tte, scan
-from snipe_spark.experiment.finishing import Extras
+from snipe_spark.experiment.result_rows import Extras
 from snipe_spark.experiment.run import analyse
 
 LOOKS = 28
@@ -70,7 +70,7 @@ def looks(folder: str, draws: int) -> list[Record]:
     )
     least = []
     for _ in range(draws):
-        network = replay.study(people.coins(), days).network
+        network = replay.model(people.coins(), days).network
         rows = analyse(
             network,
             replace(replay.options, confidence=replay.options.level),

@@ -11,7 +11,7 @@
 
 # COMMAND ----------
 
-# MAGIC %pip install /Volumes/main/experiments/wheels/snipe_spark-0.3.0-py3-none-any.whl
+# MAGIC %pip install /Volumes/main/experiments/wheels/snipe_spark-0.4.0-py3-none-any.whl
 
 # COMMAND ----------
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from snipe_spark.scanning.metrics import network_metrics
     from snipe_spark.scanning.scan import scan
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Experiment",
     "InputError",

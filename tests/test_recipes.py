@@ -11,7 +11,7 @@ import pytest
 
 import snipe_spark
 from snipe_spark import Experiment, InputError, Result, estimate_tte, scan
-from snipe_spark.analysis.agenda import ESTIMATORS
+from snipe_spark.analysis.analysis_plan import ESTIMATORS
 from snipe_spark.analysis.columns import PREDICTORS
 from snipe_spark.analysis.estimands import ESTIMANDS
 from snipe_spark.checks.catalogue import CHECKS

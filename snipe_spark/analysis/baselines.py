@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.analysis_plan import AnalysisPlan
 from snipe_spark.analysis.columns import Columns, View
 from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Hypothesis
@@ -41,13 +41,13 @@ class BaselineSums(Summary):
 
 
 class Baselines:
-    def __init__(self, agenda: Agenda):
-        study = agenda.study
-        network = agenda.study.network
-        cells = list(dict.fromkeys((each.outcome, each.segment) for each in agenda.hypotheses))
+    def __init__(self, analysis_plan: AnalysisPlan):
+        model = analysis_plan.model
+        network = analysis_plan.model.network
+        cells = list(dict.fromkeys((each.outcome, each.segment) for each in analysis_plan.hypotheses))
         one_by_one = not (network.design.grouped or network.people.two_sided)
         scale = max(network.facts.max_degree, 1)
-        self.tally = partial(_sums, study.columns, cells, study.options.beta, one_by_one, scale)
+        self.tally = partial(_sums, model.columns, cells, model.options.beta, one_by_one, scale)
 
     def rows(self, like: Row, asked: Hypothesis, found: Findings) -> list[Row]:
         sums = found.tally(self.tally)[asked.outcome, asked.segment]

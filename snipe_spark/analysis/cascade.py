@@ -51,7 +51,7 @@ class Cascade:
     def __init__(self, feedback: Feedback):
         log.info("Following the feedback through the graph")
         self._feedback = feedback
-        network = feedback.study.network
+        network = feedback.model.network
         graph = Operator(network, entries=steps)
         series = feedback.series
         fits = feedback.fits
@@ -95,7 +95,7 @@ class Cascade:
         feedback = self._feedback
         network = self._network
         rho = feedback.pooled(k).steadied
-        columns = feedback.study.columns
+        columns = feedback.model.columns
         reader = _Reader(
             columns, feedback.series[k], feedback.fits[k], k, len(feedback.series), rho, self._influence
         )

@@ -22,7 +22,7 @@ _UNBOUNDED = (
 class CascadeRows:
     def __init__(self, feedback: Feedback):
         self._feedback = feedback
-        self._options = feedback.study.options
+        self._options = feedback.model.options
         self._total = cache(partial(Cascade(feedback).total, confidence=self._options.confidence))
         self._modelled = 0.0  # the most of any total's feedback that rests on hubs responding as others do
 
@@ -67,13 +67,13 @@ class CascadeRows:
 
     def _with_lift(self, row: Row, hypothesis: Hypothesis) -> Row:
         """The mean outcome is straight in each arm's share, so the totals give the level compared with."""
-        study = self._feedback.study
+        model = self._feedback.model
         asked = hypothesis.comparison
-        facts = study.network.people.facts
-        level = study.columns.measures.outcomes[hypothesis.outcome].centre
+        facts = model.network.people.facts
+        level = model.columns.measures.outcomes[hypothesis.outcome].centre
         assert facts.shares is not None
-        shares = facts.shares[:, 0] / facts.sources / study.network.people.launched_share
-        for other in study.network.design.comparisons:
+        shares = facts.shares[:, 0] / facts.sources / model.network.people.launched_share
+        for other in model.network.design.comparisons:
             if other.against is None:
                 total = self._total(self._series(hypothesis), other).estimate
                 level += total * ((other.contrast == asked.against) - shares[other.contrast])

@@ -37,16 +37,16 @@ class Change:
 
         In a slice most of a baseline is from users who were not drawn, and so have no time of exposure.
         """
-        study = first.study
-        if not study.network.design.sampled:
+        model = first.model
+        if not model.network.design.sampled:
             lifts = (
                 Quotient(one, first.level(None), True),
                 Quotient(scaled(other, -1), second.level(None), True),
             )
-            yield Target(study, lifts)
+            yield Target(model, lifts)
         if all(self._time_shares):
             rates = scaled(one, 1 / self._time_shares[0]) + scaled(other, -1 / self._time_shares[1])
-            yield Target(study, (Quotient(rates),))
+            yield Target(model, (Quotient(rates),))
 
     @property
     def targets(self) -> list[Target]:

@@ -244,7 +244,8 @@ class Columns:
             observed = observed[np.unique(repeated[0], return_index=True)[1]]
         found += [~observed[:, outcome] for outcome in self._flags]
         found += [segment % (len(self.segment_flags) + 1) == k for k in range(len(self.segment_flags))]
-        found += [outsiders(block.units)] * self.logged
+        if self.logged:
+            found.append(outsiders(block.units))
         found += [x >> bit & 1 for x in self.measures.group_codes(rows) for bit in range(_GROUP_FLAGS)]
         matrix = stacked(found + ([ANY_FRIEND.values(hoods)] if self.curved and hoods else []))
         if hoods and (represented := self.design.represented(block.units)) is not None:

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from snipe_spark.analysis.columns import View
 from snipe_spark.analysis.linearised import Linearised
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.residuals import UnitFit
-from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Component, Target
 from snipe_spark.analysis.variance import Dependence
 from snipe_spark.core.arrays import Array
@@ -65,6 +65,6 @@ class Credited(NamedTuple):
 
 class Route(Protocol):
     def __call__(
-        self, study: Study, targets: Mapping[Sample, Sequence[Target]], tallies: Sequence[Tally]
+        self, model: Model, targets: Mapping[Sample, Sequence[Target]], tallies: Sequence[Tally]
     ) -> Iterable[Credited]:
         """As many samples at a time as there is room for."""

@@ -8,8 +8,8 @@ from functools import partial
 
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.hypotheses import Hypothesis
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.questions import Estimator
-from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Less, Sum
 from snipe_spark.core.arrays import counts, take
 from snipe_spark.network.blocks import Block
@@ -24,24 +24,24 @@ class Curved(Estimator):
     curves: dict[Sample, Curves] = field(default_factory=dict)
 
     @staticmethod
-    def of(study: Study, hypotheses: Iterable[Hypothesis]) -> Curved:
+    def of(model: Model, hypotheses: Iterable[Hypothesis]) -> Curved:
         """Takes a pass over the units."""
-        study = study if study.columns.curved else replace(study, columns=replace(study.columns, curved=True))
-        samples = {_sample(study.columns, each) for each in hypotheses}
-        degrees = study.network.blocks.total(partial(_units_by_degree, study.columns, samples))
-        curves = {sample: Curves(found, study.network.one_p or 0) for sample, found in degrees.items()}
-        less = Less.REGRESSION if study.options.adjust else Less.NOTHING
-        return Curved(study, "snipe-curved", less, corrects=True, curves=curves)
+        model = model if model.columns.curved else replace(model, columns=replace(model.columns, curved=True))
+        samples = {_sample(model.columns, each) for each in hypotheses}
+        degrees = model.network.blocks.total(partial(_units_by_degree, model.columns, samples))
+        curves = {sample: Curves(found, model.network.one_p or 0) for sample, found in degrees.items()}
+        less = Less.REGRESSION if model.options.adjust else Less.NOTHING
+        return Curved(model, "snipe-curved", less, corrects=True, curves=curves)
 
     def correction(self, hypothesis: Hypothesis, outcome: int, share: float, since: float | None) -> Sum:
-        curves = self.curves[_sample(self.study.columns, hypothesis)]
+        curves = self.curves[_sample(self.model.columns, hypothesis)]
         curvature = curves.correction(share, since)
         part = self.part(outcome, hypothesis.comparison.contrast, Weight(((curvature, 1.0),)))
         part = part._replace(less=Less.IN_SAMPLE)
         if curves.shows_no_friend:
             # Units with no treated neighbour are few and weigh heavily, so how many there happen to be is
             # taken out: their shortfall is fitted, and put back at its expected weight.
-            column = self.study.columns.end
+            column = self.model.columns.end
             given = part.regressors
             known = column, curves.mean_product(ANY_FRIEND, curvature)
             part = part._replace(regressors=given._replace(exposures=(*given.exposures, column)), known=known)

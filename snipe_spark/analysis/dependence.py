@@ -14,7 +14,7 @@ import numpy as np
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.fitted import Fitted
 from snipe_spark.analysis.linearised import Linearised
-from snipe_spark.analysis.study import Study
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.targets import Less, Target
 from snipe_spark.analysis.variance import NEED_PAIRS, OVER_PAIRS, TIGHTENED, Dependence
 from snipe_spark.core.arrays import Array, row_sums, take
@@ -29,36 +29,36 @@ COSTLY_PAIRS = 20_000_000  # past so many, they are summed only if that is asked
 ByWeight = dict[Weight, Array]  # the combination of the columns that each weight multiplies
 
 
-def may_need_units(study: Study, targets: Sequence[Target]) -> bool:
+def may_need_units(model: Model, targets: Sequence[Target]) -> bool:
     """Whether a variance of these may rest on sums over units."""
-    options = study.options
-    least_pairs = study.network.facts.edges**2 / study.network.people.facts.sources
-    some_are_fewer = study.columns.measures.by or any(target.required for target in targets)
+    options = model.options
+    least_pairs = model.network.facts.edges**2 / model.network.people.facts.sources
+    some_are_fewer = model.columns.measures.by or any(target.required for target in targets)
     cheap = options.variance == "auto" and (least_pairs <= COSTLY_PAIRS or bool(some_are_fewer))
     wanted = cheap or options.variance in NEED_PAIRS or (options.beta > 1 and options.variance in TIGHTENED)
-    return wanted and "pairs" not in study.network.design.obstacles and any(x.paired for x in targets)
+    return wanted and "pairs" not in model.network.design.obstacles and any(x.paired for x in targets)
 
 
 def dependence_of(
-    study: Study,
+    model: Model,
     fits: Mapping[Sample, Fitted],
     find: OverlapFinder,
     linear: Mapping[Sample, Linearised],
     pairs: int,
 ) -> dict[Sample, dict[int, Dependence]]:
     found: dict[Sample, dict[int, Dependence]] = defaultdict(lambda: defaultdict(Dependence))
-    network = study.network
+    network = model.network
     keys = {fits[sample].layout.sample: sample for sample in linear}
 
-    joint = {x: terms for x, key in keys.items() if (terms := _overcounted(study, fits[key], linear[key]))}
-    for x, sums in network.blocks.total(partial(_own_terms, study.columns, joint)).items() if joint else ():
+    joint = {x: terms for x, key in keys.items() if (terms := _overcounted(model, fits[key], linear[key]))}
+    for x, sums in network.blocks.total(partial(_own_terms, model.columns, joint)).items() if joint else ():
         found[keys[x]] |= {k: Dependence(own=(float(each[0]), float(each[1]))) for k, each in sums.items()}
 
-    asked = {x: _Paired.of(study, fits[key], linear[key], pairs) for x, key in keys.items()}
+    asked = {x: _Paired.of(model, fits[key], linear[key], pairs) for x, key in keys.items()}
     if paired := {x: each for x, each in asked.items() if each}:
         log.info("Summing over %s pairs of dependent units", f"{pairs:,}")
         cells = sum(len(each.targets) * fits[keys[x]].units.units for x, each in paired.items())
-        read = partial(_pair_terms, study.columns, paired)
+        read = partial(_pair_terms, model.columns, paired)
         for x, summed in sum_pairs(network, read, cells // network.facts.units, find).items():
             known = found[keys[x]]
             for k, each in zip(paired[x].targets, summed.pairs.tolist(), strict=True):
@@ -77,14 +77,14 @@ def _by_weight(fitted: Fitted, gradients: Array) -> ByWeight:
     return found
 
 
-def _overcounted(study: Study, fitted: Fitted, linear: Linearised) -> dict[int, ByWeight]:
+def _overcounted(model: Model, fitted: Fitted, linear: Linearised) -> dict[int, ByWeight]:
     """The targets whose scores count a term more than once. Of a corrected one, the correction alone."""
     is_correction = np.array([part.less is Less.IN_SAMPLE for part in fitted.layout.parts])
     rows = dict(zip(linear.corrected, linear.corrected_gradients.toarray() * is_correction, strict=True))
     if (
-        study.options.beta > 1
-        and study.options.variance in TIGHTENED
-        and may_need_units(study, linear.targets)
+        model.options.beta > 1
+        and model.options.variance in TIGHTENED
+        and may_need_units(model, linear.targets)
     ):
         joint = (k for k, target in enumerate(linear.targets) if target.paired and target.joint)
         rows |= {k: linear.gradients[[k]].toarray()[0] for k in joint}
@@ -136,9 +136,9 @@ class _Paired(NamedTuple):
     mean: Array  # X̄
 
     @staticmethod
-    def of(study: Study, fitted: Fitted, linear: Linearised, pairs: int) -> _Paired | None:
-        options = study.options
-        obstacles = study.network.design.obstacles
+    def of(model: Model, fitted: Fitted, linear: Linearised, pairs: int) -> _Paired | None:
+        options = model.options
+        obstacles = model.network.design.obstacles
         if options.variance in NEED_PAIRS and pairs > options.max_pairs:
             raise InputError(
                 f"The variance `{options.variance}` would sum over {pairs:,} pairs of units, and "

@@ -40,19 +40,19 @@ def _orders(question: Question, label: Label) -> Iterator[Target]:
 
 
 def _rollouts(question: Question, label: Label) -> Iterator[Target]:
-    for share in question.study.options.rollouts if question.comparison.against is None else ():
+    for share in question.model.options.rollouts if question.comparison.against is None else ():
         yield question.target(label._replace(rollout=share), Quotient(question.level(share)))
 
 
 def _gains(question: Question, label: Label) -> Iterator[Target]:
-    for share in question.study.options.rollouts if question.comparison.against is None else ():
+    for share in question.model.options.rollouts if question.comparison.against is None else ():
         gain = question.level(share) + scaled(question.level(0.0), -1)
         if share:
             yield question.target(label._replace(rollout=share), Quotient(gain))
 
 
 def _launches(question: Question, label: Label) -> Iterator[Target]:
-    for segment, name in enumerate(question.study.network.people.launch_segments):
+    for segment, name in enumerate(question.model.network.people.launch_segments):
         effect = question.mean(question.comparison.effect(partial(launch_effect, label.beta, segment)))
         yield question.target(label._replace(launched_to=name), Quotient(effect))
 

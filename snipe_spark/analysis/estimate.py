@@ -12,9 +12,9 @@ from typing import NamedTuple, TypeVar, cast
 from snipe_spark.analysis.columns import View
 from snipe_spark.analysis.credits import Credited, Route, Tally, Totals
 from snipe_spark.analysis.linearised import Linearised
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.scores import Influence, ScoreSums, score_sums
-from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Target
 from snipe_spark.analysis.variance import Dependence, VarianceComponents
 from snipe_spark.core.arrays import Array
@@ -61,31 +61,31 @@ class Findings:
     def tally(self, tally: Callable[[View], T]) -> T:
         return cast(T, self._tallies[tally])
 
-    def add(self, targets: Iterable[Target], tallies: Sequence[tuple[Study, Tally]] = ()) -> Findings:
-        """The targets and tallies of one study share their passes."""
-        by_study: dict[Study, dict[Sample, list[Target]]] = defaultdict(lambda: defaultdict(list))
+    def add(self, targets: Iterable[Target], tallies: Sequence[tuple[Model, Tally]] = ()) -> Findings:
+        """The targets and tallies of one model share their passes."""
+        by_study: dict[Model, dict[Sample, list[Target]]] = defaultdict(lambda: defaultdict(list))
         for target in dict.fromkeys(targets):
-            if target.study and target not in self.estimates:
-                by_study[target.study][target.sample].append(target)
-        for study, by_sample in by_study.items():
-            for credited in self._route(study, by_sample, [tally for of, tally in tallies if of is study]):
+            if target.model and target not in self.estimates:
+                by_study[target.model][target.sample].append(target)
+        for model, by_sample in by_study.items():
+            for credited in self._route(model, by_sample, [tally for of, tally in tallies if of is model]):
                 self._tallies |= credited.tallies
-                self.estimates |= _estimates(study, by_sample, credited)
+                self.estimates |= _estimates(model, by_sample, credited)
         return self
 
 
 def _estimates(
-    study: Study, targets: Mapping[Sample, Sequence[Target]], credited: Credited
+    model: Model, targets: Mapping[Sample, Sequence[Target]], credited: Credited
 ) -> Iterator[tuple[Target, Estimate]]:
     linear = {x: Linearised(targets[x], totals.means, totals.sizes) for x, totals in credited.totals.items()}
-    sums = credited.credits.reduce(partial(score_sums, study.network.design, linear)) or {}
+    sums = credited.credits.reduce(partial(score_sums, model.network.design, linear)) or {}
     pairs = max((each.pairs for each in sums.values()), default=0)
     dependence = credited.dependence({sample: linear[sample] for sample in sums}, pairs)
 
     for sample in credited.samples:
         totals = credited.totals.get(sample)
         if totals and sample in sums:
-            found = _of_a_sample(study, totals, linear[sample], sums[sample], dependence.get(sample, {}))
+            found = _of_a_sample(model, totals, linear[sample], sums[sample], dependence.get(sample, {}))
         else:
             counts = Counts(totals.units, totals.edges, totals.max_in_degree) if totals else Counts()
             found = (Estimate(counts, _arms(totals, target), _UNREACHED) for target in targets[sample])
@@ -97,9 +97,9 @@ def _arms(totals: Totals | None, target: Target) -> Array | None:
 
 
 def _of_a_sample(
-    study: Study, totals: Totals, linear: Linearised, sums: ScoreSums, dependence: Mapping[int, Dependence]
+    model: Model, totals: Totals, linear: Linearised, sums: ScoreSums, dependence: Mapping[int, Dependence]
 ) -> Iterator[Estimate]:
-    options = study.options
+    options = model.options
     counts = Counts(totals.units, totals.edges, totals.max_in_degree, sums.max_out_degree, sums.pairs)
     rounding = _ROUNDING * (linear.gradients.power(2) @ sums.parts)
     critical = critical_value(options.confidence)
@@ -121,10 +121,10 @@ def _of_a_sample(
             target.plain_total
             and target.paired
             and options.y_max
-            and "paper" not in study.network.design.obstacles
+            and "paper" not in model.network.design.obstacles
         ):
             degrees = (counts.max_in_degree, counts.max_out_degree)
-            least_pq = study.network.people.facts.least_pq
+            least_pq = model.network.people.facts.least_pq
             variance.bound = theorem_bound(counts.units, *degrees, options.y_max, target.label.beta, least_pq)
         yield Estimate(
             counts,

@@ -123,14 +123,15 @@ class Feedback:
     ):
         """The outcomes that have `unit_fits` are also followed against the edges."""
         self._fitted_outcomes = list(unit_fits)
-        self.study = study = estimator.study
-        network = study.network
-        columns = study.columns
+        self.model = model = estimator.model
+        network = model.network
+        columns = model.columns
         self._places = {}
         self.series: list[Series] = []
         for each in hypotheses:
             one, place = _series(estimator, each, self._contrast(each))
-            self.series += [one] * (one not in self.series)
+            if one not in self.series:
+                self.series.append(one)
             self._places[each] = self.series.index(one), place
         share = (
             _FOR_AN_ESTIMATE
@@ -155,7 +156,7 @@ class Feedback:
         self._found = self.sums.total(partial(_scored, network.design, series, fits)) if fits else {}
 
     def _contrast(self, hypothesis: Hypothesis) -> int:
-        shares = self.study.network.people.facts.shares
+        shares = self.model.network.people.facts.shares
         assert shares is not None
         return max(sorted(hypothesis.comparison.contrasts), key=lambda contrast: float(shares[contrast, 2]))
 
@@ -185,7 +186,7 @@ class Feedback:
 
 def _series(estimator: Estimator, hypothesis: Hypothesis, contrast: int) -> tuple[Series, int]:
     """With the contrast's place in it."""
-    columns = estimator.study.columns
+    columns = estimator.model.columns
     outcome = hypothesis.outcome
     part = estimator.part(outcome, contrast, observed_mean())
     contrasts = next(each for each in columns.design.occasions if contrast in each)

@@ -16,7 +16,7 @@ class Linearised:
     """Gradients are scaled so that a target's scores add up to its error. It can be sent to a worker."""
 
     def __init__(self, targets: Sequence[Target], means: Mapping[Component, float], sizes: Array):
-        self.targets = [replace(target, study=None) for target in targets]
+        self.targets = [replace(target, model=None) for target in targets]
         self.means = means
         self.index = {part: index for index, part in enumerate(means)}
         self.constants = np.array([part.weight.constant for part in means])

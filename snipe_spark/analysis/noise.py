@@ -11,8 +11,8 @@ import numpy as np
 
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.estimate import Estimate
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.residuals import UnitFit
-from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Target
 from snipe_spark.core.arrays import Array
 from snipe_spark.network.blocks import Block
@@ -46,8 +46,8 @@ class Noise(NamedTuple):
         }
 
 
-def ordinary_variance(study: Study, fit: UnitFit, contrast: int) -> float:
-    facts = study.network.people.facts
+def ordinary_variance(model: Model, fit: UnitFit, contrast: int) -> float:
+    facts = model.network.people.facts
     assert facts.shares is not None
     spread = float(facts.shares[contrast, 2]) / facts.sources
     return fit.deviation(fit.residual) ** 2 / fit.units / spread
@@ -59,10 +59,10 @@ def unexplained(estimate: Estimate) -> float:
     return max(found.score - found.explained, found.score / 4) if found else 0.0
 
 
-def measure_noise(study: Study, asked: Mapping[Target, tuple[UnitFit, Estimate, int]]) -> dict[Target, Noise]:
+def measure_noise(model: Model, asked: Mapping[Target, tuple[UnitFit, Estimate, int]]) -> dict[Target, Noise]:
     """For totals, each with its contrast. Takes a pass over the units."""
     wanted = [(fit, total.components[0].weight) for total, (fit, _, _) in asked.items()]
-    sums = study.network.blocks.total(partial(_by_size, study.columns, wanted))
+    sums = model.network.blocks.total(partial(_by_size, model.columns, wanted))
     found = {}
     for k, (total, (fit, estimate, contrast)) in enumerate(asked.items()):
         units, degrees, weights, squares = sums[k]
@@ -73,7 +73,7 @@ def measure_noise(study: Study, asked: Mapping[Target, tuple[UnitFit, Estimate, 
         cap = math.sinh((top - _STEPS // 2) / 20) / 10  # in deviations
         capped = squares[: top + 1].sum() + (cap * deviation) ** 2 * degrees[top + 1 :].sum()
         found[total] = Noise(
-            ordinary_variance(study, fit, contrast),
+            ordinary_variance(model, fit, contrast),
             scale * deviation**2 * degrees.sum(),
             scale * squares.sum(),
             unexplained(estimate),

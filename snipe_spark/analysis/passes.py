@@ -11,13 +11,13 @@ from typing import cast
 import numpy as np
 import pyarrow as pa
 
+from snipe_spark.analysis.caching import NO_CACHE
 from snipe_spark.analysis.columns import Columns, View
 from snipe_spark.analysis.credits import Credited, Credits, Tally
 from snipe_spark.analysis.dependence import dependence_of, may_need_units
 from snipe_spark.analysis.fitted import Fitted
 from snipe_spark.analysis.layout import Layout, UnitSums
-from snipe_spark.analysis.recall import FORGETFUL
-from snipe_spark.analysis.study import Study
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.targets import Target
 from snipe_spark.core.arrays import Array, in_order
 from snipe_spark.core.summary import Summary
@@ -35,21 +35,21 @@ _MOST_SUMS = 64  # for each source, so that what is kept is not much more than t
 
 
 def along_the_graph(
-    study: Study,
+    model: Model,
     targets: Mapping[Sample, Sequence[Target]],
     tallies: Sequence[Tally],
     find: OverlapFinder = overlaps,
 ) -> Iterator[Credited]:
-    network = study.network
-    layouts = {sample: Layout(each, study.columns) for sample, each in targets.items()}
+    network = model.network
+    layouts = {sample: Layout(each, model.columns) for sample, each in targets.items()}
     log.info("Weighting the outcomes")
-    first = network.blocks.total(partial(_unit_sums, study.columns, layouts, tallies, network.engine.threads))
+    first = network.blocks.total(partial(_unit_sums, model.columns, layouts, tallies, network.engine.threads))
     tallied = {tally: first.tallies[index] for index, tally in enumerate(tallies)}
 
     any_sources = network.design.draws(pa.schema(network.design.carried).empty_table())
     fits = {
         sample: Fitted(
-            layouts[sample], sums, any_sources, with_unit_scores=may_need_units(study, targets[sample])
+            layouts[sample], sums, any_sources, with_unit_scores=may_need_units(model, targets[sample])
         )
         for sample, sums in first.units.items()
     }
@@ -64,13 +64,13 @@ def along_the_graph(
         by_columns = {fit.layout.sample: fit for fit in batch.values()}
         width = max(max(len(layouts[x].parts), len(targets[x])) for x in samples)
         predicts = any(layouts[x].predicts for x in samples)
-        pieces = _pieces(study, _requests(batch), width, keep=predicts)
+        pieces = _pieces(model, _requests(batch), width, keep=predicts)
         sums = (pieces.reduce(partial(_left_out_sums, by_columns)) if predicts else None) or {}
         yield Credited(
             samples,
             {sample: fit.totals(sums.get(fit.layout.sample)) for sample, fit in batch.items()},
             pieces.map(partial(_credits, by_columns)),
-            partial(dependence_of, study, batch, find),
+            partial(dependence_of, model, batch, find),
             tallied,
         )
 
@@ -87,15 +87,15 @@ def _credits(fits: Mapping[Sample, Fitted], piece: Piece) -> Credits:
     return fits[piece.sample].credits(piece)
 
 
-def _pieces(study: Study, wanted: Requests, width: int, *, keep: bool) -> Dataset[Piece]:
+def _pieces(model: Model, wanted: Requests, width: int, *, keep: bool) -> Dataset[Piece]:
     """An experiment's next call mostly needs the same sums, so it gets these."""
 
     def summed() -> Dataset[Piece]:
-        return scatter(study.network, study.columns.read, wanted, width)
+        return scatter(model.network, model.columns.read, wanted, width)
 
-    if study.recall is FORGETFUL or sums_of_a_source(wanted) > _MOST_SUMS:
+    if model.cache is NO_CACHE or sums_of_a_source(wanted) > _MOST_SUMS:
         return summed().pin() if keep else summed()
-    pieces = study.recall.of("sums", (study.subject, wanted), lambda: summed().pin(), _serves)
+    pieces = model.cache.of("sums", (model.subject, wanted), lambda: summed().pin(), _serves)
     samples = set(wanted)
     return pieces.flat_map(lambda piece: [piece] if piece.sample in samples else [])
 

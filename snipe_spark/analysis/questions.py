@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.study import Study
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.targets import Component, Label, Less, Quotient, Sum, Target
 from snipe_spark.designs.comparisons import Comparison, Formula
 from snipe_spark.stats.weights import Weight
@@ -13,7 +13,7 @@ from snipe_spark.stats.weights import Weight
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    study: Study
+    model: Model
     name: str
     less: Less = Less.REGRESSION
     paired: bool = True  # the sum over pairs of units is a variance of it
@@ -21,10 +21,10 @@ class Estimator:
     assumes: str = ""  # beyond what SNIPE does, as a sentence
 
     def ask(self, hypothesis: Hypothesis, beta: int | None = None) -> Question:
-        return Question(self, hypothesis, beta or self.study.options.beta)
+        return Question(self, hypothesis, beta or self.model.options.beta)
 
     def part(self, outcome: int, contrast: int, weight: Weight) -> Component:
-        columns = self.study.columns
+        columns = self.model.columns
         return Component(
             columns.outcome(outcome, contrast), weight, columns.regressors(outcome, contrast), self.less
         )
@@ -41,8 +41,8 @@ class Question:
     beta: int
 
     @property
-    def study(self) -> Study:
-        return self.estimator.study
+    def model(self) -> Model:
+        return self.estimator.model
 
     @property
     def comparison(self) -> Comparison:
@@ -50,7 +50,7 @@ class Question:
 
     @property
     def has_direct(self) -> bool:
-        return self.study.network.has_own
+        return self.model.network.has_own
 
     def mean(self, formula: Formula, outcome: int | None = None) -> Sum:
         outcome = self.hypothesis.outcome if outcome is None else outcome
@@ -63,9 +63,9 @@ class Question:
     def direct(self) -> Sum:
         """Only the exposed have one. They may be unlike the rest, so they alone predict it."""
         terms = self.mean(self.comparison.direct(self.beta))
-        flag = self.study.columns.unexposed_flag
+        flag = self.model.columns.unexposed_flag
         if flag is None or not (
-            self.study.network.people.facts.unexposed and self.estimator.less.is_left_out
+            self.model.network.people.facts.unexposed and self.estimator.less.is_left_out
         ):
             return terms
         return tuple(
@@ -84,18 +84,18 @@ class Question:
 
     def label(self, estimand: str) -> Label:
         name = " / ".join(
-            self.study.columns.measures.outcomes[k].name for k in self.hypothesis.metric.outcomes
+            self.model.columns.measures.outcomes[k].name for k in self.hypothesis.metric.outcomes
         )
         arms = self.comparison
         return Label(name, estimand, self.estimator.name, self.beta, arm=arms.arm, versus=arms.versus)
 
     def target(self, label: Label, *formula: Quotient, total: bool = False) -> Target:
-        required = self.study.columns.required(self.hypothesis.metric.outcomes)
+        required = self.model.columns.required(self.hypothesis.metric.outcomes)
         segment = self.hypothesis.segment
-        return Target(self.study, formula, required, segment, label, self.estimator.paired, total)
+        return Target(self.model, formula, required, segment, label, self.estimator.paired, total)
 
     def probe(self, terms: Sum | Component) -> Target:
         """A target for a check, over the same units."""
         top = ((terms, 1.0),) if isinstance(terms, Component) else terms
-        required = self.study.columns.required(self.hypothesis.metric.outcomes)
-        return Target(self.study, (Quotient(top),), required, self.hypothesis.segment)
+        required = self.model.columns.required(self.hypothesis.metric.outcomes)
+        return Target(self.model, (Quotient(top),), required, self.hypothesis.segment)

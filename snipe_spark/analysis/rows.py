@@ -41,9 +41,9 @@ def with_interval(row: Row, estimate: float, variance: float, df: float | None, 
 
 
 def snipe_row(target: Target, estimate: Estimate, variance_method: str | None = None) -> Row:
-    assert target.study
-    options = target.study.options
-    segments = target.study.columns.measures.segments
+    assert target.model
+    options = target.model.options
+    segments = target.model.columns.measures.segments
     parts = estimate.components
     row = Row(
         **target.label._asdict(),

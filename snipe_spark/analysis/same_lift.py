@@ -13,8 +13,8 @@ import numpy as np
 
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.hypotheses import Hypothesis
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.residuals import UnitFit
-from snipe_spark.analysis.study import Study
 from snipe_spark.core.arrays import Array, adjacency, stacked
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
@@ -167,20 +167,20 @@ class _Sums(Summary):
     reach: float  # the spillover of a lift of 1, over all units
 
 
-def bins_of(study: Study, fits: Mapping[int, UnitFit], most: float = math.inf) -> dict[int, Bins]:
+def bins_of(model: Model, fits: Mapping[int, UnitFit], most: float = math.inf) -> dict[int, Bins]:
     """By outcome, from about the `most` units that are worth reading."""
-    share = min(1.0, most / study.network.facts.units)
-    steps = study.network.blocks.total(partial(_steps, study.columns, fits, share))
-    outcomes = study.columns.measures.outcomes
+    share = min(1.0, most / model.network.facts.units)
+    steps = model.network.blocks.total(partial(_steps, model.columns, fits, share))
+    outcomes = model.columns.measures.outcomes
     return {k: Bins.of(fit, steps[k], outcomes[k].centre) for k, fit in fits.items() if steps[k].grams.any()}
 
 
-def same_lifts(study: Study, fits: Mapping[Hypothesis, UnitFit]) -> dict[Hypothesis, SameLift | None]:
+def same_lifts(model: Model, fits: Mapping[Hypothesis, UnitFit]) -> dict[Hypothesis, SameLift | None]:
     """Takes two passes of its own."""
     log.info("Weighting the spillover by precision")
-    network = study.network
-    columns = study.columns
-    bins = bins_of(study, {each.outcome: fit for each, fit in fits.items()})
+    network = model.network
+    columns = model.columns
+    bins = bins_of(model, {each.outcome: fit for each, fit in fits.items()})
     picks = np.eye(_WIDTH * len(bins))
     starts = _WIDTH * np.arange(len(bins))
     wanted: dict[Hashable, WantedSums | LeftOutSums] = {

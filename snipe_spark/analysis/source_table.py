@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.analysis.columns import Columns
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.predictors import grams, left_out_sums
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.same_lift import Bins, bins_of
-from snipe_spark.analysis.study import Study
 from snipe_spark.core.arrays import Array, in_order, take
 from snipe_spark.engines.base import Dataset
 from snipe_spark.network.blocks import Block
@@ -49,14 +49,14 @@ class SourceValues(NamedTuple):
         return np.asarray(self.network - self.residual)
 
 
-def source_table(study: Study, sharp: bool) -> Dataset[SourceValues]:
+def source_table(model: Model, sharp: bool) -> Dataset[SourceValues]:
     log.info("Summing the outcomes that each source reaches")
-    study = study.surrounded()
-    columns = study.columns
+    model = model.surrounded()
+    columns = model.columns
     outcomes = range(len(columns.measures.outcomes))
     regressors = columns.regressors(0, 0)._replace(exposures=())
     places = [columns.outcome(k, 0) for k in outcomes]
-    summed = study.network.blocks.total(partial(_grams, columns))
+    summed = model.network.blocks.total(partial(_grams, columns))
 
     fits = {}
     for k in outcomes:
@@ -64,7 +64,7 @@ def source_table(study: Study, sharp: bool) -> Dataset[SourceValues]:
         fits[k] = UnitFit.solved(
             Sample(None, required, tuple(range(len(gram)))), places[k], regressors, gram, gram[0, 0]
         )
-    bins = bins_of(study, fits, _BINNED) if sharp else {}
+    bins = bins_of(model, fits, _BINNED) if sharp else {}
 
     # An outcome that some units lack has its own copy of the covariates, with zeros for those.
     covariates = len(regressors.covariates)
@@ -89,16 +89,16 @@ def source_table(study: Study, sharp: bool) -> Dataset[SourceValues]:
             summed[required][:, used][:, :, used],
             centres[together],
             ungrouped=[(required, _OWN)],
-            grouped=[(required, REACH)] if study.options.adjust else [],
+            grouped=[(required, REACH)] if model.options.adjust else [],
         )
 
-    read = partial(_read, columns, incomplete, bins, study.network.engine.threads)
+    read = partial(_read, columns, incomplete, bins, model.network.engine.threads)
     pieces = scatter(
-        study.network, read, {Sample(None, (), tuple(range(len(picks)))): wanted}, 8 * len(outcomes)
+        model.network, read, {Sample(None, (), tuple(range(len(picks)))): wanted}, 8 * len(outcomes)
     )
-    units = study.network.units_by_neighbours
+    units = model.network.units_by_neighbours
     mean_damped = (
-        sum(count / degree for degree, count in units.items() if degree) / study.network.people.facts.sources
+        sum(count / degree for degree, count in units.items() if degree) / model.network.people.facts.sources
     )
     return pieces.map(partial(_values, sharing, list(bins), mean_damped))
 

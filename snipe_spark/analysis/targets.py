@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from snipe_spark.analysis.columns import Regressors
-from snipe_spark.analysis.study import Study
+from snipe_spark.analysis.model import Model
 from snipe_spark.network.samples import Sample
 from snipe_spark.stats.weights import Product, Weight
 
@@ -75,7 +75,7 @@ _UNLABELLED = Label()
 
 @dataclass(frozen=True)
 class Target:
-    study: Study | None  # whose passes estimate it; left behind when it goes to a worker
+    model: Model | None  # whose passes estimate it; left behind when it goes to a worker
     formula: tuple[Quotient, ...]  # their sum
     required: tuple[int, ...] = ()  # the outcomes that its units must have
     segment: int | None = None
@@ -93,7 +93,7 @@ class Target:
     def __sub__(self, other: Target) -> Target:
         """Of two that have no denominator."""
         terms = self.formula[0].top + scaled(other.formula[0].top, -1)
-        return Target(self.study, (Quotient(terms),), self.required, self.segment)
+        return Target(self.model, (Quotient(terms),), self.required, self.segment)
 
     @cached_property
     def components(self) -> list[Component]:

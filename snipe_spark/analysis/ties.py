@@ -23,15 +23,15 @@ class TieRows:
         self, linear: list[Estimator], checked: list[Hypothesis], shown: list[Hypothesis], additive: bool
     ):
         """An `additive` total is a sum over edges, and so has a part for each band."""
-        study = linear[0].study
-        network = linear[0].study.network
+        model = linear[0].model
+        network = linear[0].model.network
         self.additive = additive
         self._whole = not network.drops_ties
         self._names = band_names(network.band_starts) * self.additive
         exposure = replace(linear[0], name="weighted-exposure")
-        whole = network.unpruned and study.on(network.unpruned)
-        unpruned = [replace(each, study=whole, paired=False) for each in linear if whole]
-        self._beta = study.options.beta if network.design.is_first_order(study.options.beta) else 1
+        whole = network.unpruned and model.on(network.unpruned)
+        unpruned = [replace(each, model=whole, paired=False) for each in linear if whole]
+        self._beta = model.options.beta if network.design.is_first_order(model.options.beta) else 1
         self.exposure = {
             each: self._along(exposure, each, "tte", EXPOSURE)
             for each in shown * (network.has_exposure and self.additive)
@@ -60,7 +60,7 @@ class TieRows:
         if not self._names:
             return []
         parts = [along(question, band_subset(band)) for band in range(len(self._names))]
-        whole = target_of(question, "spillover" if question.study.network.has_own else "tte").formula[0].top
+        whole = target_of(question, "spillover" if question.model.network.has_own else "tte").formula[0].top
         # Under a ramp or a stratified slice, a part of the spillover is on no band. They share it.
         rest = scaled(whole + scaled(sum(parts, ()), -1), 1 / len(parts))
         return [

@@ -22,7 +22,8 @@ class EstimatorsAgree(HypothesisCheck):
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         return [
-            target_of(self.agenda.plain.ask(hypothesis)) - target_of(self.agenda.adjusted.ask(hypothesis))
+            target_of(self.analysis_plan.plain.ask(hypothesis))
+            - target_of(self.analysis_plan.adjusted.ask(hypothesis))
         ]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:

@@ -32,7 +32,7 @@ class AssumedRow(HypothesisCheck):
     ) -> float | None: ...
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
-        if hypothesis not in self.agenda.overall:
+        if hypothesis not in self.analysis_plan.overall:
             return Verdict("skipped", "A denominator has no such row.")
         if (found := self.p_value(evidence, hypothesis, probes)) is None:
             return Verdict("skipped", self.alike)
@@ -55,11 +55,11 @@ class WeightedExposure(AssumedRow):
 
     @property
     def applies(self) -> bool:
-        return bool(self.agenda.ties.exposure)
+        return bool(self.analysis_plan.ties.exposure)
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        row = self.agenda.ties.exposure.get(hypothesis)
-        return [row - target_of(self.agenda.linear[0].ask(hypothesis))] if row else []
+        row = self.analysis_plan.ties.exposure.get(hypothesis)
+        return [row - target_of(self.analysis_plan.linear[0].ask(hypothesis))] if row else []
 
     def p_value(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> float | None:
         return test.p_value if (test := evidence.test(*probes)) else None
@@ -72,12 +72,12 @@ class SameLiftAgrees(AssumedRow):
 
     @property
     def applies(self) -> bool:
-        return self.agenda.has_same_lift
+        return self.analysis_plan.has_same_lift
 
     def p_value(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> float | None:
         """As if the two were independent. They move together, so this errs towards agreement."""
         same = evidence.same_lifts.get(hypothesis)
-        row = evidence.row(self.agenda.sharpest[hypothesis])
+        row = evidence.row(self.analysis_plan.sharpest[hypothesis])
         if not (same and row.std_error and row.estimate is not None):
             return None
         return p_value((same.total - row.estimate) / math.sqrt(same.variance + row.std_error**2), row.df)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 from snipe_spark.analysis.columns import GRAPH_COVARIATES, Regressors
 from snipe_spark.analysis.estimands import target_of
-from snipe_spark.analysis.study import Study
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.targets import Component, Less, Quotient, Target
 from snipe_spark.checks.base import (
     Check,
@@ -39,10 +39,12 @@ class CovariateBalance(Check):
             x.name: GRAPH_COVARIATES + k for k, x in enumerate(self.columns.measures.covariates)
         }
         tests: dict[str, list[Target]] = defaultdict(list)
-        for contrast, regressors, required in self.agenda.samples:
-            placebos = [
-                direct_effect(1, contrast, self.design.comparisons[0].own_edges)
-            ] * self.network.has_own
+        for contrast, regressors, required in self.analysis_plan.samples:
+            placebos = (
+                [direct_effect(1, contrast, self.design.comparisons[0].own_edges)]
+                if self.network.has_own
+                else []
+            )
             columns = [(name, regressors.covariates[place]) for name, place in names.items()]
             columns += [(self._segments, flag) for flag in self.columns.segment_flags]
             columns += [(name, flag) for name, flags in self.columns.group_flags.items() for flag in flags]
@@ -51,7 +53,7 @@ class CovariateBalance(Check):
                 for placebo in [*placebos, total_effect(1, contrast)]:
                     # If it was fixed before treatment, so is its fit to all the units.
                     part = Component(column, placebo, Regressors(regressors.intercept, known), Less.IN_SAMPLE)
-                    tests[name].append(Target(self.study, (Quotient(((part, 1.0),)),), required))
+                    tests[name].append(Target(self.model, (Quotient(((part, 1.0),)),), required))
         return tests
 
     @property
@@ -59,7 +61,10 @@ class CovariateBalance(Check):
         return f"segment by {by.name}" if (by := self.columns.measures.by) else ""
 
     def targets(self) -> list[Target]:
-        return [*self.agenda.totals, *(target for targets in self._tests.values() for target in targets)]
+        return [
+            *self.analysis_plan.totals,
+            *(target for targets in self._tests.values() for target in targets),
+        ]
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         tested = {name: test for name, targets in self._tests.items() if (test := evidence.test(*targets))}
@@ -78,7 +83,8 @@ class CovariateBalance(Check):
         shift, estimate, without = self._without(evidence, moved)
         if not (shift > 1 or any(tested[name].matters for name in off)):
             alike = (
-                f"The arms are alike in {', '.join(list(tested)[:5])}{' and the rest' * (len(tested) > 5)}."
+                "The arms are alike in "
+                f"{', '.join(list(tested)[:5])}{' and the rest' if len(tested) > 5 else ''}."
             )
             slight = f"The arms differ in {', '.join(off[:5])}, by too little to matter."
             yield Verdict("pass", slight if off else alike, p_value=least, details=details)
@@ -115,8 +121,11 @@ class CovariateBalance(Check):
                 "warn",
                 f"The arms differ in {', '.join(moved[:5])}. If treatment moved a covariate, adjusting for "
                 "it removes part of the effect."
-                + f" Without it the estimate is {number(without)}, not {number(estimate)}."
-                * (shift >= 0),
+                + (
+                    f" Without it the estimate is {number(without)}, not {number(estimate)}."
+                    if shift >= 0
+                    else ""
+                ),
                 f"Unless it was measured before the test, drop --covariate {moved[0]}; if it was, doubt the "
                 f"assignment or the graph. {GRAPH_CAUSE}",
                 least,
@@ -128,14 +137,14 @@ class CovariateBalance(Check):
         shifts = [(-1.0, 0.0, 0.0)]
         if not (names and self.options.adjust):
             return shifts[0]
-        sharp = self.agenda.sharp
-        measures = sharp.study.columns.measures
+        sharp = self.analysis_plan.sharp
+        measures = sharp.model.columns.measures
         others = replace(
             measures, covariates=[x for x in measures.covariates if x.variable.name not in names]
         )
-        study = Study(sharp.study.network, replace(sharp.study.columns, measures=others), self.options)
-        fewer = replace(sharp, study=study.surrounded(), paired=False)
-        pairs = {total: target_of(fewer.ask(each)) for each, total in self.agenda.sharpest.items()}
+        model = Model(sharp.model.network, replace(sharp.model.columns, measures=others), self.options)
+        fewer = replace(sharp, model=model.surrounded(), paired=False)
+        pairs = {total: target_of(fewer.ask(each)) for each, total in self.analysis_plan.sharpest.items()}
         evidence.found.add(pairs.values())
         for total, other in pairs.items():
             row = evidence.row(total)

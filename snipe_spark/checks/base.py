@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from itertools import groupby
 from typing import ClassVar, Literal, TypeVar
 
-from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.analysis_plan import AnalysisPlan
 from snipe_spark.analysis.credits import Tally
 from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.feedback import Feedback
@@ -56,7 +56,7 @@ class Verdict:
 
 @dataclass
 class Evidence:
-    agenda: Agenda
+    analysis_plan: AnalysisPlan
     found: Findings
     rows: list[Row] = field(default_factory=list)
     noise: list[Detail] = field(default_factory=list)  # where each total's variance comes from
@@ -72,57 +72,59 @@ class Evidence:
 
     @cached_property
     def feedback(self) -> Feedback:
-        return self.given_feedback or self._recalled("feedback", partial(self.feedback_of, self.agenda.sharp))
+        return self.given_feedback or self._recalled(
+            "feedback", partial(self.feedback_of, self.analysis_plan.sharp)
+        )
 
     def feedback_of(self, estimator: Estimator, every: bool = False) -> Feedback:
-        study = estimator.study
-        wanted = study.options.checks and study.network.directed and study is self.agenda.sharp.study
+        model = estimator.model
+        wanted = model.options.checks and model.network.directed and model is self.analysis_plan.sharp.model
         fits = {each.outcome: fit for each, fit in self.fits.items() if wanted}
-        return Feedback(estimator, self.agenda.foundations, self.pairs, every, fits)
+        return Feedback(estimator, self.analysis_plan.foundations, self.pairs, every, fits)
 
     def _recalled(self, kind: str, find: Callable[[], T]) -> T:
         """What rests on the sharpest totals, and not on which estimands are shown."""
-        sharp = self.agenda.sharp
-        return sharp.study.recall.of(
-            kind, (sharp.study.subject, sharp.name, [*self.fits], self.agenda.foundations), find
+        sharp = self.analysis_plan.sharp
+        return sharp.model.cache.of(
+            kind, (sharp.model.subject, sharp.name, [*self.fits], self.analysis_plan.foundations), find
         )
 
     @property
     def pairs(self) -> int:
-        return max(self.found.estimates[total].counts.pairs for total in self.agenda.sharpest.values())
+        return max(self.found.estimates[total].counts.pairs for total in self.analysis_plan.sharpest.values())
 
     def is_complete(self, outcome: str) -> bool:
         return not any(name in BROKEN | INCOMPLETE and of in (None, outcome) for name, of in self.failed)
 
     def headline(self, hypothesis: Hypothesis) -> Row:
-        return self.leading.get(hypothesis) or self.row(self.agenda.targets("tte", hypothesis)[0])
+        return self.leading.get(hypothesis) or self.row(self.analysis_plan.targets("tte", hypothesis)[0])
 
     def sought(self, hypothesis: Hypothesis) -> float:
         """The size of effect that a test should be able to tell."""
         fit = self.fits.get(hypothesis)
-        y = self.agenda.study.columns.measures.outcomes[hypothesis.outcome]
+        y = self.analysis_plan.model.columns.measures.outcomes[hypothesis.outcome]
         return effect_sought(y.centre, fit.deviation(fit.unit(fit.outcome))) if fit else 0.0
 
     @cached_property
     def fits(self) -> dict[Hypothesis, UnitFit]:
-        totals = self.agenda.sharpest
+        totals = self.analysis_plan.sharpest
         return {
             each: fit for each, total in totals.items() if (fit := self.found.estimates[total].unit_fit())
         }
 
     @cached_property
     def same_lifts(self) -> dict[Hypothesis, SameLift | None]:
-        find = partial(same_lifts, self.agenda.sharp.study, self.fits)
+        find = partial(same_lifts, self.analysis_plan.sharp.model, self.fits)
         return self._recalled("same lifts", find) if self.fits else {}
 
     def row(self, target: Target) -> Row:
         """A target with the interval that the result would give it."""
-        asked = target.study.options.variance if target.study and target.paired else "auto"
+        asked = target.model.options.variance if target.model and target.paired else "auto"
         return snipe_row(target, self.found.estimates[target], "auto" if asked in PLAIN_ONLY else asked)
 
     def test(self, *targets: Target) -> Gap | None:
         """Of whether they are all zero."""
-        sources = self.agenda.study.network.people.facts.sources
+        sources = self.analysis_plan.model.network.people.facts.sources
         rows = map(self.row, targets)
         return clearest(Gap.of(x.estimate or 0.0, x.std_error or 0.0, x.df, sources) for x in rows)
 
@@ -139,13 +141,13 @@ class Check(ABC):
     alarms: ClassVar[bool] = True  # one that warns is among the warnings
     of_design: ClassVar[bool] = False  # after its warning, the checks of the model have nothing to stand on
 
-    def __init__(self, agenda: Agenda):
-        self.agenda = agenda
-        self.study = agenda.study
-        self.options = agenda.study.options
-        self.network = self.study.network
-        self.columns = self.study.columns
-        self.design = self.study.network.design
+    def __init__(self, analysis_plan: AnalysisPlan):
+        self.analysis_plan = analysis_plan
+        self.model = analysis_plan.model
+        self.options = analysis_plan.model.options
+        self.network = self.model.network
+        self.columns = self.model.columns
+        self.design = self.model.network.design
 
     @property
     def applies(self) -> bool:
@@ -173,7 +175,7 @@ class HypothesisCheck(Check):
 
     @cached_property
     def _probes(self) -> dict[Hypothesis, Sequence[Target]]:
-        return {each: self.probes(each) for each in self.agenda.foundations}
+        return {each: self.probes(each) for each in self.analysis_plan.foundations}
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         return ()
@@ -183,7 +185,7 @@ class HypothesisCheck(Check):
 
     def corrected(self, p_value: float) -> float:
         """For the number of hypotheses."""
-        return min(1.0, p_value * len(self.agenda.foundations))
+        return min(1.0, p_value * len(self.analysis_plan.foundations))
 
     def over_arms(self, p_value: float) -> float:
         return min(1.0, p_value * sum(each.against is None for each in self.design.comparisons))
@@ -199,8 +201,10 @@ class HypothesisCheck(Check):
                     evidence.unseen.setdefault(each, {})[self.name] = verdict.unseen
             found = [(verdict, each.comparison.arm) for each, verdict in verdicts.items()]
             worst, arm = min(found, key=lambda each: (_SEVERITY.index(each[0].status), each[0].p_value or 0))
-            named = f"Arm {arm}: " * bool(
-                arm and self.by_arm and (worst.status == "warn" or worst.details or worst.unseen)
+            named = (
+                f"Arm {arm}: "
+                if arm and self.by_arm and (worst.status == "warn" or worst.details or worst.unseen)
+                else ""
             )
             yield replace(worst, finding=named + worst.finding, outcome=name)
 

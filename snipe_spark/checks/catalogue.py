@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from snipe_spark.analysis.agenda import Agenda
-from snipe_spark.checks import cautions, model, parties
+from snipe_spark.analysis.analysis_plan import AnalysisPlan
+from snipe_spark.checks import cautions, parties, sensitivity
 from snipe_spark.checks.agreement import EstimatorsAgree
 from snipe_spark.checks.assumed import SameLiftAgrees, WeightedExposure
 from snipe_spark.checks.balance import CovariateBalance
@@ -64,10 +64,10 @@ CHECKS: list[type[Check]] = [
     WideCascade,
     Unseen,
     Spillover,
-    model.InteractionOrder,
-    model.BetaSensitivity,
-    model.InfluentialSources,
-    model.Rerandomisation,
+    sensitivity.InteractionOrder,
+    sensitivity.BetaSensitivity,
+    sensitivity.InfluentialSources,
+    sensitivity.Rerandomisation,
     SegmentsDiffer,
 ]
 PARTY_CHECKS: list[type[Check]] = [
@@ -90,11 +90,13 @@ PARTY_CHECKS: list[type[Check]] = [
 ]
 
 
-def checks_for(agenda: Agenda, catalogue: Sequence[type[Check]] = CHECKS) -> list[Check]:
+def checks_for(analysis_plan: AnalysisPlan, catalogue: Sequence[type[Check]] = CHECKS) -> list[Check]:
     depths = {"always"} | (
-        ({"default", "deep"} if agenda.deep else {"default"}) if agenda.study.options.checks else set()
+        ({"default", "deep"} if analysis_plan.deep else {"default"})
+        if analysis_plan.model.options.checks
+        else set()
     )
-    return [check for kind in catalogue if kind.runs in depths and (check := kind(agenda)).applies]
+    return [check for kind in catalogue if kind.runs in depths and (check := kind(analysis_plan)).applies]
 
 
 def diagnostic(name: str, verdict: Verdict) -> Diagnostic:

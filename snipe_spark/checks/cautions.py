@@ -78,8 +78,8 @@ class Assumptions(Caution):
         yield from (Verdict("note", note) for note in self._left_out())
         if options.cap or options.cap_tails:
             yield from cap_remarks(options, self.columns.measures)
-        yield from (Verdict("note", each.assumes) for each in self.agenda.estimators if each.assumes)
-        if "direct" in self.agenda.estimands and len(self.agenda.estimators) > 1:
+        yield from (Verdict("note", each.assumes) for each in self.analysis_plan.estimators if each.assumes)
+        if "direct" in self.analysis_plan.estimands and len(self.analysis_plan.estimators) > 1:
             yield Verdict("note", DIRECT_EFFECTS)
         if options.looks > 1:
             yield Verdict(
@@ -87,8 +87,12 @@ class Assumptions(Caution):
                 f"The intervals and p-values allow for {options.looks:,} looks, so they hold whichever "
                 "look the test is stopped at.",
             )
-        if options.weight and "tte" in self.agenda.estimands and not (ties := self.agenda.ties).exposure:
-            missing = "bands of tie strength or " * (not (self.network.band_starts and ties.additive))
+        if (
+            options.weight
+            and "tte" in self.analysis_plan.estimands
+            and not (ties := self.analysis_plan.ties).exposure
+        ):
+            missing = "bands of tie strength or " if not (self.network.band_starts and ties.additive) else ""
             yield Verdict(
                 "note",
                 f"These options cannot give {missing}a weighted-exposure row. Both need β = 1, one hop and "
@@ -143,7 +147,9 @@ class Concentration(Caution):
 
     def sentences(self, evidence: Evidence) -> Iterator[str]:
         leading = (
-            target for target in self.agenda.shown if target.label.estimator == self.agenda.estimators[0].name
+            target
+            for target in self.analysis_plan.shown
+            if target.label.estimator == self.analysis_plan.estimators[0].name
         )
         if concentrated := [
             target for target in leading if is_concentrated(evidence.found.estimates[target])
@@ -174,7 +180,7 @@ class Variances(Caution):
 
     def sentences(self, evidence: Evidence) -> Iterator[str | Verdict]:
         options = self.options
-        pairs = max(evidence.found.estimates[target].counts.pairs for target in self.agenda.shown)
+        pairs = max(evidence.found.estimates[target].counts.pairs for target in self.analysis_plan.shown)
         paired = not (options.reduces or "pairs" in self.design.obstacles)
         if paired and options.variance == "auto" and options.max_pairs < pairs <= COSTLY_PAIRS:
             yield (
@@ -199,7 +205,7 @@ class Nulls(Caution):
             estimators = list(dict.fromkeys(row.estimator for row in affected))
             sentence = f"{', '.join(estimators)} for {_listed(affected)}: {note}."
             # Only a gap in the leading estimator's own numbers endangers the answer.
-            asked = [row for row in affected if row.estimand in self.agenda.estimands]
+            asked = [row for row in affected if row.estimand in self.analysis_plan.estimands]
             asked = [row for row in asked if (row.estimand, row.estimate) != ("spillover", 0)]  # no ties
             leading = evidence.rows[0].estimator in estimators and not all(row.std_error for row in asked)
             yield sentence if leading else Verdict("note", sentence)

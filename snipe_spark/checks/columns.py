@@ -35,7 +35,7 @@ class DesignColumns(Check):
             yield Verdict("skipped", reason)
             return
         survey = self.network.people.survey()
-        columns = survey.without([y.name for y in self.study.columns.measures.outcomes])
+        columns = survey.without([y.name for y in self.model.columns.measures.outcomes])
         left_out = survey.left_out
         if columns is None:
             yield Verdict("skipped", "The other columns could not be read.")
@@ -79,7 +79,7 @@ class DesignColumns(Check):
                 )
                 yield Verdict("warn", finding, f"If that date was fixed before treatment, use {remedy}.")
                 return
-        more = f" The table is wide, so {left_out:,} were not looked at." * bool(left_out)
+        more = f" The table is wide, so {left_out:,} were not looked at." if left_out else ""
         finding = "No other column looks like clusters, strata or a split that changed."
         grouping = any(groups.sums[:, 0].max() > 1 for groups in columns.values())
         yield Verdict("pass", finding + more, could_fail=grouping)

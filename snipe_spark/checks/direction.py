@@ -23,7 +23,7 @@ class ReversedEdges(HypothesisCheck):
         return self.network.directed
 
     def targets(self) -> Iterable[Target]:
-        return self.agenda.sharpest.values()
+        return self.analysis_plan.sharpest.values()
 
     def verdicts(self, evidence: Evidence) -> Iterable[Verdict]:
         """A graph that lists each edge both ways has no direction to get wrong."""

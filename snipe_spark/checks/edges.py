@@ -89,8 +89,14 @@ class IdentifiedEdges(Check):
             status(share > _HIDDEN_SHARE),
             f"{facts.unidentified:,} of {facts.edges:,} edges ({share:.1%}) cannot be identified under "
             "these strata."
-            + " Their unit depends on a whole stratum, or their stratum lacks an arm, so the effects along "
-            "them are left out of the estimate." * bool(share),
+            + (
+                (
+                    " Their unit depends on a whole stratum, or their stratum lacks an arm, so the effects "
+                    "along them are left out of the estimate."
+                )
+                if share
+                else ""
+            ),
             "If the share treated was the same in several strata, and within them by coin flips, give "
             "--strata the coarser column.",
             details=[{"edges": facts.unidentified, "share": share}],

@@ -20,7 +20,7 @@ class RingCheck(HypothesisCheck):
     """Its kinds share one pass."""
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        return [self.agenda.sharpest[hypothesis]]
+        return [self.analysis_plan.sharpest[hypothesis]]
 
     def obstacle(self, evidence: Evidence) -> str | None:
         if not self.network.has_own:
@@ -36,7 +36,7 @@ class RingCheck(HypothesisCheck):
         if not (ring := evidence.feedback.ring(hypothesis)):
             return Verdict("skipped", "No varying outcome has a source exactly two hops away.")
         share = evidence.feedback.followed.share
-        sample = f" in a sample of {share:.1%} of the units" * (share < 1)
+        sample = f" in a sample of {share:.1%} of the units" if share < 1 else ""
         return self.judged(ring, self.outcome_name(hypothesis), sample, evidence)
 
 
@@ -71,7 +71,7 @@ class Cascades(RingCheck):
             allowed = f"{found} neighbours' outcomes, which the headline allows for."
             return Verdict("pass", allowed, p_value=p, could_fail=False)
         if p >= LEVELS[self.name]:
-            whole = not evidence.feedback.study.network.design.partial_graph
+            whole = not evidence.feedback.model.network.design.partial_graph
             unseen = ring.unseen(critical_value(self.options.confidence, ring.df)) if whole else None
             return Verdict(
                 "pass", f"No sign that outcomes move neighbours' outcomes{sample}.", p_value=p, unseen=unseen

@@ -49,21 +49,23 @@ class IndependentAssignment(Check):
 
     @cached_property
     def _tally(self) -> Callable[[View], Array]:
-        return partial(_corrections, self.agenda.samples)
+        return partial(_corrections, self.analysis_plan.samples)
 
     def tallies(self) -> list[Tally]:
         return [self._tally]
 
     def targets(self) -> list[Target]:
         targets = []
-        for contrast, (one, *_), required in self.agenda.samples:
+        for contrast, (one, *_), required in self.analysis_plan.samples:
             part = Component(one, Weight(((_pairs(contrast), 1.0),)), Regressors(one), Less.IN_SAMPLE)
-            targets.append(Target(self.study, (Quotient(((part, 1.0),)),), required))
-        return targets + self.agenda.totals
+            targets.append(Target(self.model, (Quotient(((part, 1.0),)),), required))
+        return targets + self.analysis_plan.totals
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         tests = []
-        each = zip(self.agenda.samples, self.targets(), evidence.found.tally(self._tally), strict=False)
+        each = zip(
+            self.analysis_plan.samples, self.targets(), evidence.found.tally(self._tally), strict=False
+        )
         for (contrast, *_), target, (expected, slope, curvature) in each:
             found = evidence.found.estimates[target]
             shift = self.design.imbalance(self.network.people.facts, contrast)  # another check's to report
@@ -78,7 +80,7 @@ class IndependentAssignment(Check):
             )
             return
         p, off = min(tests)
-        totals = map(evidence.row, self.agenda.totals)
+        totals = map(evidence.row, self.analysis_plan.totals)
         p = min(1.0, p * len(tests))
         felt = any(abs(off * (total.estimate or 0)) > (total.std_error or 0) / 2 for total in totals)
         details: list[Detail] = [{"factor": 1 + off}]

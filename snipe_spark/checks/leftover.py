@@ -35,7 +35,11 @@ class CurveFits(CurveCheck):
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         with_own = Product(Factor(0, standard=True), 2, EdgeSubset("others", "plain"), 2, own=0)
         steps = [self._probe(hypothesis, step) for _, step, _ in self._curves.steps()]
-        return [*steps, self._probe(hypothesis, with_own), target_of(self.agenda.curved.ask(hypothesis))]
+        return [
+            *steps,
+            self._probe(hypothesis, with_own),
+            target_of(self.analysis_plan.curved.ask(hypothesis)),
+        ]
 
     def _tests(self, evidence: Evidence, probes: Sequence[Target]) -> Iterator[tuple[float, float | None]]:
         """A step counts only if it would bias the total by a good part of its error."""

@@ -68,7 +68,7 @@ def graph_coverage(network: Network, options: Options) -> Verdict:
         remedy = (
             "If no stock is limited, read the difference in means, which is the randomised side's, or use "
             "--party if both sides have coins. If treatment cannot change who meets whom, "
-            f"{'leave the edges out and ' * meetings.of_events}use --edge-window during."
+            f"{'leave the edges out and ' if meetings.of_events else ''}use --edge-window during."
         )
     elif (
         options.cap
@@ -113,12 +113,13 @@ class EdgesByArm(Check):
     @cached_property
     def _tests(self) -> list[Target]:
         found = []
-        for contrast, (one, *_), required in self.agenda.samples:
+        for contrast, (one, *_), required in self.analysis_plan.samples:
             # With self-loops, each source's own unit stands for the mean reach, which is taken out.
             terms = [(total_effect(1, contrast, subset=OTHERS), 1.0)]
-            terms += [(direct_effect(1, contrast), 1 - self.network.mean_degree)] * self.network.has_own
+            if self.network.has_own:
+                terms.append((direct_effect(1, contrast), 1 - self.network.mean_degree))
             parts = tuple((Component(one, w, Regressors(one), Less.NOTHING), c) for w, c in terms)
-            found.append(Target(self.study, (Quotient(parts),), required))
+            found.append(Target(self.model, (Quotient(parts),), required))
         return found
 
     def targets(self) -> list[Target]:

@@ -29,7 +29,7 @@ class MissingByArm(HypothesisCheck):
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         """Two effects on being missing, its rate at each end, and the zero-filled effect."""
         flag = self.columns.missing(hypothesis.outcome)
-        question = self.agenda.adjusted.ask(hypothesis, 1)
+        question = self.analysis_plan.adjusted.ask(hypothesis, 1)
         if flag is None:
             return []
 
@@ -38,13 +38,13 @@ class MissingByArm(HypothesisCheck):
                 (x._replace(column=flag, regressors=x.regressors._replace(covariates=(0,))), c)
                 for x, c in terms
             )
-            return Target(self.study, (Quotient(tuple(moved)),), total=terms is total)
+            return Target(self.model, (Quotient(tuple(moved)),), total=terms is total)
 
         total = question.total()
         own = question.direct() if self.network.has_own else total
         return [
             *map(of_flag, (total, own, question.level(1.0), question.level(0.0))),
-            Target(self.study, (Quotient(total),)),
+            Target(self.model, (Quotient(total),)),
         ]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
@@ -101,11 +101,11 @@ class ExposureByArm(Check):
         flag = self.columns.unexposed_flag
         found = []
         assert flag is not None
-        for contrast, regressors, required in self.agenda.samples:
+        for contrast, regressors, required in self.analysis_plan.samples:
             weight = total_effect(1, contrast, subset=OTHERS if self.network.has_own else EDGES)
             known = Regressors(regressors.intercept, regressors.covariates[:GRAPH_COVARIATES])
             part = Component(flag, weight, known, Less.REGRESSION)
-            found.append(Target(self.study, (Quotient(((part, -1.0),)),), required))
+            found.append(Target(self.model, (Quotient(((part, -1.0),)),), required))
         return found
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from snipe_spark.analysis.hypotheses import Hypothesis
-from snipe_spark.analysis.parties.agenda import PartyAgenda, has_small_strata
+from snipe_spark.analysis.parties.analysis_plan import PartyAnalysisPlan, has_small_strata
 from snipe_spark.analysis.parties.credits import FEW
 from snipe_spark.analysis.parties.passes import Passes, Table, expects_idle_users
 from snipe_spark.analysis.parties.series import Series
@@ -40,7 +40,7 @@ _EVERYBODY = (
 class PartyCheck(Check):
     @property
     def passes(self) -> Passes:
-        return cast(PartyAgenda, self.agenda).passes
+        return cast(PartyAnalysisPlan, self.analysis_plan).passes
 
     @property
     def table(self) -> Table:
@@ -144,7 +144,7 @@ class PartyCautions(PartyCheck, Caution):
                 narrows=True,
             )
         if facts.first_order and self.options.beta > 1:
-            strata = ", or several in a small stratum" * self.design.fixed_counts
+            strata = ", or several in a small stratum" if self.design.fixed_counts else ""
             yield Verdict(
                 "note",
                 f"{facts.first_order:,} of {events:,} events have more than {max(FEW, self.options.beta)} "

@@ -30,21 +30,21 @@ class Precision(Check):
 
     @property
     def applies(self) -> bool:
-        return not (self.options.cascade or {"tte", "lift"}.isdisjoint(self.agenda.estimands))
+        return not (self.options.cascade or {"tte", "lift"}.isdisjoint(self.analysis_plan.estimands))
 
     @cached_property
     def _headlines(self) -> dict[Hypothesis, Target]:
-        return {each: self.agenda.targets("tte", each)[0] for each in self.agenda.overall}
+        return {each: self.analysis_plan.targets("tte", each)[0] for each in self.analysis_plan.overall}
 
     @cached_property
     def _direct(self) -> dict[Hypothesis, list[Target]]:
         if not self.network.has_own:
             return {}
-        return {each: spillover_probes(self.agenda, each) for each in self.agenda.overall}
+        return {each: spillover_probes(self.analysis_plan, each) for each in self.analysis_plan.overall}
 
     def targets(self) -> list[Target]:
         probes = (target for targets in self._direct.values() for target in targets)
-        return [*self._headlines.values(), *self.agenda.sharpest.values(), *probes]
+        return [*self._headlines.values(), *self.analysis_plan.sharpest.values(), *probes]
 
     def _too_uncertain(self, evidence: Evidence, each: Hypothesis) -> bool:
         row = evidence.row(self._headlines[each])
@@ -57,25 +57,27 @@ class Precision(Check):
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         usable = [
-            each for each in self.agenda.overall if each in evidence.fits and not evidence.design_in_doubt
+            each
+            for each in self.analysis_plan.overall
+            if each in evidence.fits and not evidence.design_in_doubt
         ]
         wide = [each for each in usable if self._too_uncertain(evidence, each)]
         measured = {
-            self.agenda.sharpest[each]: (
+            self.analysis_plan.sharpest[each]: (
                 evidence.fits[each],
-                evidence.found.estimates[self.agenda.sharpest[each]],
+                evidence.found.estimates[self.analysis_plan.sharpest[each]],
                 each.comparison.contrast,
             )
             for each in usable
             if self.network.people.facts.randomised >= _LEAST_SOURCES
             and evidence.fits[each].residual.any()
-            and unexplained(evidence.found.estimates[self.agenda.sharpest[each]])
-            and (self.agenda.deep or each in wide)
+            and unexplained(evidence.found.estimates[self.analysis_plan.sharpest[each]])
+            and (self.analysis_plan.deep or each in wide)
         }
-        noises = measure_noise(self.agenda.sharp.study, measured) if measured else {}
+        noises = measure_noise(self.analysis_plan.sharp.model, measured) if measured else {}
         for each in usable:
             row = evidence.row(self._headlines[each])
-            noise = noises.get(self.agenda.sharpest[each])
+            noise = noises.get(self.analysis_plan.sharpest[each])
             gains = self._gains(noise) if noise else {}
             best = max(gains, key=gains.__getitem__, default=None)
             step: Detail = (
@@ -120,8 +122,9 @@ class Precision(Check):
             else "a tenth of its deviation"
         )
         said = [
-            f'The total for "{row.outcome}"{f" in arm {row.arm}" * bool(row.arm)} is too uncertain to use: '
-            f"at ±{number(_margin(row))}, it cannot tell an effect of {number(sought)} ({size}) from none."
+            f'The total for "{row.outcome}"{f" in arm {row.arm}" if row.arm else ""} is too uncertain to '
+            f"use: at ±{number(_margin(row))}, it cannot tell an effect of {number(sought)} ({size}) from "
+            "none."
         ]
         if noise and each in self._direct and (test := spillover_test(evidence, each)):
             direct = evidence.row(self._direct[each][1])

@@ -60,7 +60,7 @@ class TreatedShare(Check):
 
     @cached_property
     def _tally(self) -> Callable[[View], Array] | None:
-        segments = len(self.study.columns.measures.segments)
+        segments = len(self.model.columns.measures.segments)
         return (
             partial(_by_segment, segments, self.network.design.contrasts)
             if segments and self.network.has_own
@@ -100,7 +100,7 @@ class TreatedShare(Check):
             )
             yield Verdict("warn", f"The treated share is implausible: {worst.where}", remedy, p)
             return
-        segments = self.study.columns.measures.segments
+        segments = self.model.columns.measures.segments
         within = [
             Share(
                 f"{sums[0]:,.0f} units are {name} in segment {segment}, and p implies {sums[1]:,.0f}.", *sums

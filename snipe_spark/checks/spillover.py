@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.analysis_plan import AnalysisPlan
 from snipe_spark.analysis.estimands import target_of
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.targets import Target
@@ -21,18 +21,18 @@ _PLAIN_SHARE = 0.1  # of the level, for the unweighted test, which sees effects 
 _SETTLED = 1e-6  # a p-value that no sharper test need improve on
 
 
-def spillover_probes(agenda: Agenda, hypothesis: Hypothesis) -> list[Target]:
+def spillover_probes(analysis_plan: AnalysisPlan, hypothesis: Hypothesis) -> list[Target]:
     """The first-order spillover, and the direct effect where a unit has one."""
-    question = agenda.sharp.ask(hypothesis, 1)
-    if not agenda.study.network.has_own:
+    question = analysis_plan.sharp.ask(hypothesis, 1)
+    if not analysis_plan.model.network.has_own:
         return [question.probe(question.total())]
     return [question.probe(target_of(question, name).formula[0].top) for name in ("spillover", "direct")]
 
 
 def spillover_test(evidence: Evidence, hypothesis: Hypothesis) -> tuple[float, float] | None:
     """The p-value and the sign, from SNIPE's own test and the one that is weighted by precision."""
-    plain = evidence.test(spillover_probes(evidence.agenda, hypothesis)[0])
-    if not (plain and evidence.agenda.study.network.has_own):
+    plain = evidence.test(spillover_probes(evidence.analysis_plan, hypothesis)[0])
+    if not (plain and evidence.analysis_plan.model.network.has_own):
         return None
     settled = plain.p_value / _PLAIN_SHARE <= _SETTLED
     sharp = None if settled else evidence.same_lifts.get(hypothesis)
@@ -64,7 +64,7 @@ class Spillover(HypothesisCheck):
     alarms = False  # it endangers the difference in means, and not the answer
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        return spillover_probes(self.agenda, hypothesis)
+        return spillover_probes(self.analysis_plan, hypothesis)
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
         if not (test := spillover_test(evidence, hypothesis)):

@@ -32,17 +32,19 @@ class StagesAgree(HypothesisCheck):
         return range(1, min(shares, self.options.beta + 2, MAX_BETA) + 1)
 
     def _totals(self, asked: Hypothesis) -> list[Target]:
-        return [target_of(self.agenda.sharp.ask(asked, beta)) for beta in self._orders]
+        return [target_of(self.analysis_plan.sharp.ask(asked, beta)) for beta in self._orders]
 
     def _gaps(self, asked: Hypothesis) -> list[Target]:
-        return [a - b for a, b in combinations(targets_of(self.agenda.adjusted.ask(asked), "slope"), 2)]
+        return [
+            a - b for a, b in combinations(targets_of(self.analysis_plan.adjusted.ask(asked), "slope"), 2)
+        ]
 
     def _beyond(self, asked: Hypothesis) -> list[Target]:
         """What a curve of the chosen order leaves of the slopes."""
         if self.options.beta == 1:
             return self._gaps(asked)
         higher = self._orders[self.options.beta :]
-        return [targets_of(self.agenda.adjusted.ask(asked, beta), "order")[-1] for beta in higher]
+        return [targets_of(self.analysis_plan.adjusted.ask(asked, beta), "order")[-1] for beta in higher]
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         return [*self._totals(hypothesis), *self._gaps(hypothesis), *self._beyond(hypothesis)]
@@ -81,7 +83,7 @@ class StagesAgree(HypothesisCheck):
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         yield from super().verdicts(evidence)
-        for each in self.agenda.overall[:_LISTED] if len(self._orders) > 1 else ():
+        for each in self.analysis_plan.overall[:_LISTED] if len(self._orders) > 1 else ():
             rows = [row for row in map(evidence.row, self._totals(each)) if row.std_error]
             listed = "; ".join(
                 f"β = {row.beta}: {number(row.estimate)} ({number(row.ci_lower)} to {number(row.ci_upper)})"
@@ -95,7 +97,11 @@ class StagesAgree(HypothesisCheck):
             else:
                 said = (
                     "The slopes agree"
-                    + ", so --beta 1 is enough for all they show, and is narrower" * (self.options.beta > 1)
+                    + (
+                        ", so --beta 1 is enough for all they show, and is narrower"
+                        if self.options.beta > 1
+                        else ""
+                    )
                     + "."
                 )
             if rows:

@@ -61,7 +61,7 @@ class CurveCheck(HypothesisCheck):
 
     def _probe(self, asked: Hypothesis, *terms: Term) -> Target:
         weight = Weight(tuple((term, 1.0) for term in terms))
-        adjusted = self.agenda.adjusted
+        adjusted = self.analysis_plan.adjusted
         part = adjusted.part(asked.outcome, asked.comparison.contrast, weight)
         return adjusted.ask(asked).probe(part._replace(less=Less.IN_SAMPLE))
 
@@ -108,7 +108,7 @@ class Straightness(CurveCheck):
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         """First the spillover that a straight line implies."""
-        line = spillover_probes(self.agenda, hypothesis)[0]
+        line = spillover_probes(self.analysis_plan, hypothesis)[0]
         if "straightness" in self.design.obstacles:
             return [line]
         return [
@@ -120,7 +120,9 @@ class Straightness(CurveCheck):
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         """With the dose picture of the first arm."""
-        first = [each for each in self.agenda.foundations if each.comparison == self.design.comparisons[0]]
+        first = [
+            each for each in self.analysis_plan.foundations if each.comparison == self.design.comparisons[0]
+        ]
         for verdict, each in zip(super().verdicts(evidence), first, strict=True):
             sums = evidence.found.tally(self._dose)[each.outcome]
             y = self.columns.measures.outcomes[each.outcome]
@@ -234,11 +236,11 @@ class Straightness(CurveCheck):
             higher = "" if order_obstacle(self.network, 3) else "use --beta 3, or "
             return f"To allow for it, {higher}{ramp}. --curved does not apply here: {reason}."
         evidence.further += [
-            (self.agenda.curved, each)
-            for each in self.agenda.hypotheses
+            (self.analysis_plan.curved, each)
+            for each in self.analysis_plan.hypotheses
             if asked.outcome in each.metric.outcomes
         ]
-        lead = "with the estimand tte, " * (self.agenda.estimands[0] in ("direct", "order"))
+        lead = "with the estimand tte, " if self.analysis_plan.estimands[0] in ("direct", "order") else ""
         lead += "without --absorb, " if self.options.absorb else ""
         return (
             f"The row snipe-curved allows for it if it is smooth, and {lead}--curved tests that and makes "

@@ -59,7 +59,7 @@ class HeavyTails(HypothesisCheck):
     @cached_property
     def _tally(self) -> Callable[[View], dict[int, _Squares]]:
         return partial(
-            _squares, {k: self.columns.centres[k] for k in map(self._column, self.agenda.foundations)}
+            _squares, {k: self.columns.centres[k] for k in map(self._column, self.analysis_plan.foundations)}
         )
 
     def tallies(self) -> list[Tally]:
@@ -73,8 +73,8 @@ class HeavyTails(HypothesisCheck):
             sum(x for x, low in found.largest if low or every) / found.total for every in (True, False)
         )
         if share > _SHARE and self.options.adjust and (fit := evidence.fits.get(hypothesis)):
-            study = self.agenda.sharp.study
-            left = study.network.blocks.total(partial(_residual_squares, study.columns, fit))
+            model = self.analysis_plan.sharp.model
+            left = model.network.blocks.total(partial(_residual_squares, model.columns, fit))
             if sum(square for square, _ in left.largest) <= _SHARE * left.total / 2:
                 finding = (
                     f"The {_FEW} most extreme units carry {share:.0%} of the variance, but the adjustment "

@@ -24,7 +24,7 @@ class WeakTies(HypothesisCheck):
         return self.options.prunes
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        return self.agenda.ties.dropped[hypothesis][:1]
+        return self.analysis_plan.ties.dropped[hypothesis][:1]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
         if not self.network.drops_ties:

@@ -21,15 +21,18 @@ class Unseen(Check):
     name = "unseen"
 
     def targets(self) -> list[Target]:
-        return [*self._spillovers, *(self.agenda.targets("tte", each)[0] for each in self.agenda.overall)]
+        return [
+            *self._spillovers,
+            *(self.analysis_plan.targets("tte", each)[0] for each in self.analysis_plan.overall),
+        ]
 
     @property
     def _spillovers(self) -> list[Target]:
-        return [spillover_probes(self.agenda, each)[0] for each in self.agenda.overall]
+        return [spillover_probes(self.analysis_plan, each)[0] for each in self.analysis_plan.overall]
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         said = []
-        for each, probe in zip(self.agenda.overall, self._spillovers, strict=True):
+        for each, probe in zip(self.analysis_plan.overall, self._spillovers, strict=True):
             row = evidence.headline(each)
             test = evidence.test(probe)
             if not (test and test.p_value < _CLEAR and row.ci_lower is not None and row.ci_upper is not None):
@@ -40,7 +43,7 @@ class Unseen(Check):
                 if max(map(abs, bias)) > (row.ci_upper - row.ci_lower) / 2
             ]
             if left:
-                of = f'"{row.outcome}"' + f" in arm {row.arm}" * bool(row.arm)
+                of = f'"{row.outcome}"' + (f" in arm {row.arm}" if row.arm else "")
                 said.append(
                     f"The checks cannot rule out a bias beyond the interval of {of}: {'; '.join(left)}."
                 )
@@ -60,9 +63,9 @@ class WideCascade(Check):
         return self.options.cascade
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
-        for each in self.agenda.overall:
+        for each in self.analysis_plan.overall:
             row = evidence.headline(each)
-            near = evidence.row(self.agenda.sharpest[each])
+            near = evidence.row(self.analysis_plan.sharpest[each])
             if row.estimate is None or row.ci_lower is None or row.ci_upper is None:
                 continue
             width = row.ci_upper - row.ci_lower
@@ -72,8 +75,8 @@ class WideCascade(Check):
                 )
                 yield Verdict(
                     "note",
-                    f'The total for "{row.outcome}"{f" in arm {row.arm}" * bool(row.arm)} is too uncertain '
-                    f"to use as a size: the interval is too wide, at {number(row.ci_lower)} to "
+                    f'The total for "{row.outcome}"{f" in arm {row.arm}" if row.arm else ""} is too '
+                    f"uncertain to use as a size: the interval is too wide, at {number(row.ci_lower)} to "
                     f"{number(row.ci_upper)}. What is known: the effects within one hop make "
                     f"{number(near.estimate)} ({number(near.ci_lower)} to {number(near.ci_upper)}). Only "
                     "more units, or a graph with fewer ties, would narrow it.",

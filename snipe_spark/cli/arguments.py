@@ -238,7 +238,7 @@ def _add_flags(parser: argparse.ArgumentParser, specs: Specs, brief: str | None)
             "-h", "--help", action=_Print, nargs=0, const=brief, help="the usual options"
         )
     groups[Topic.COMMAND].add_argument(
-        *(["--help-all"] if brief else ["-h", "--help"]), action="help", help="show this page"
+        *["--help-all"] if brief else ["-h", "--help"], action="help", help="show this page"
     )
     groups[Topic.COMMAND].add_argument(
         "--config", metavar="FILE.toml", help="any of these options; a flag beats the file"
@@ -246,7 +246,7 @@ def _add_flags(parser: argparse.ArgumentParser, specs: Specs, brief: str | None)
     for name, spec in specs.items():
         kind = spec.kind
         action = "append" if spec.repeats else "store"
-        text = (spec.described() + "; repeats" * bool(spec.repeats)).replace("%", "%%")
+        text = (spec.described() + ("; repeats" if spec.repeats else "")).replace("%", "%%")
         add = partial(
             (usual if name in _USUAL else groups[spec.topic]).add_argument,
             spec.flag(name),

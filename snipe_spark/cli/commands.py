@@ -16,8 +16,8 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.engines.local import LocalEngine
 from snipe_spark.engines.session import spark_engine
 from snipe_spark.experiment.facade import SingleRun
-from snipe_spark.experiment.finishing import Extras
 from snipe_spark.experiment.prepared import announced
+from snipe_spark.experiment.result_rows import Extras
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.options.definitions import METRICS_OPTIONS, Options
 from snipe_spark.options.specs import listed
@@ -141,7 +141,12 @@ def estimate(given: Given) -> str:
 def scan(given: Given) -> str:
     from snipe_spark.scanning.scan import scan_inputs, scanned
 
-    _require(given, *["edges"] * {"parties", "measured"}.isdisjoint(given), "exposures", "experiment")
+    _require(
+        given,
+        *["edges"] if {"parties", "measured"}.isdisjoint(given) else [],
+        "exposures",
+        "experiment",
+    )
     folder, as_json = _output(given, *_RESULT_FILES)
     experiment = given.pop("experiment")
     tables = _tables(given)
@@ -180,7 +185,7 @@ def _table_out(noun: str, path: str | None, load: Callable[[], Inputs], make: Ca
 def plan(given: Given) -> str:
     from snipe_spark.planning.plan import plan as make_plan
 
-    _require(given, *["edges"] * ("parties" not in given))
+    _require(given, *["edges"] if "parties" not in given else [])
     folder, as_json = _output(given, "plan.json", "plan.csv", "plan.png")
     found = make_plan(**given)
     if folder:

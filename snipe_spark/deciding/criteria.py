@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 from snipe_spark.core.errors import InputError
-from snipe_spark.experiment.finishing import Silence
+from snipe_spark.experiment.result_rows import Silence
 from snipe_spark.output.decision import Standing
 from snipe_spark.output.row import Row
 

@@ -12,8 +12,8 @@ from snipe_spark.checks.direction import ReversedEdges
 from snipe_spark.checks.levels import BROKEN, INCOMPLETE
 from snipe_spark.checks.timing import effect_over_time, late_exposure
 from snipe_spark.experiment.by_parties import sums_of_events
-from snipe_spark.experiment.finishing import Analysis, Extras, Silence
 from snipe_spark.experiment.prepared import Prepared
+from snipe_spark.experiment.result_rows import Analysis, Extras, Silence
 from snipe_spark.inputs.logs.timeline import EXPOSED, Stretch, during
 from snipe_spark.network.blocks import Network
 from snipe_spark.options.definitions import Options
@@ -164,12 +164,12 @@ def scaled_amounts(row: Row, by: float) -> Row:
 
 def analysed(prepared: Prepared, options: Options, assume: str) -> Analysed:
     """`options` name one outcome, so that no other metric's pre-period adjusts it."""
-    gains = ["gain"] * (options.rollouts != Options().rollouts)
+    gains = ["gain"] if options.rollouts != Options().rollouts else []
     if prepared.by_parties and sums_of_events(options):
         options = replace(options, estimands=("tte", *gains, "direct", "spillover"))
         return _checked_over_time(Analysed(prepared.analysed(options), options))
     network = prepared.network
-    parts = ["direct"] * (network.has_own and not options.cascade)
+    parts = ["direct"] if network.has_own and not options.cascade else []
     options = replace(options, estimands=("tte", *gains, *parts))
     found = Analysed(prepared.analysed(options, _WITH_SPILLOVER), options)
     if found.warned({*BROKEN, ReversedEdges.name}):

@@ -296,7 +296,7 @@ class Design(ABC):
         return False
 
     @property
-    def for_everybody(self) -> Design:
+    def for_all_users(self) -> Design:
         """This design when its units include those outsiders."""
         return self
 

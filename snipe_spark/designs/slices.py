@@ -16,7 +16,7 @@ from snipe_spark.stats.draws import Draws, SampledDraws
 @dataclass(frozen=True)
 class Slice(Bernoulli):
     enrolled: float | None = None  # the chance of being in the test; None where each node has its own `f`
-    everybody: bool = False  # the units are all the nodes, and not only the enrolled
+    users: bool = False  # the units are all the nodes, and not only the enrolled
 
     sampled = True
 
@@ -44,11 +44,11 @@ class Slice(Bernoulli):
 
     @property
     def partial_graph(self) -> bool:
-        return not self.everybody
+        return not self.users
 
     @property
-    def for_everybody(self) -> Design:
-        return replace(self, everybody=True)
+    def for_all_users(self) -> Design:
+        return replace(self, users=True)
 
     def stands_for(self, sources: pa.Table) -> Value:
         return 1 / (self.enrolled or np.asarray(sources["f"]))
@@ -58,9 +58,9 @@ class Slice(Bernoulli):
         reach = self.stands_for(rows)
         return (
             SampledDraws(draws.treated, draws.p, None, 1 / reach, segment=draws.segment)
-            if self.everybody
+            if self.users
             else replace(draws, reach=reach)
         )
 
     def represented(self, units: pa.Table) -> Value | None:
-        return None if self.enrolled or self.everybody else self.stands_for(units)
+        return None if self.enrolled or self.users else self.stands_for(units)

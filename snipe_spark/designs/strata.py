@@ -66,7 +66,7 @@ class Strata(Bernoulli):
             f"{fixed:,} sources are in strata that lack an arm, and so have no coin. The effect is that of "
             "treating the others, with these left as they are."
         )
-        return Remarks(notes=[note] * bool(fixed))
+        return Remarks(notes=[note] if fixed else [])
 
     def unrandomised(self, options: Options) -> str:
         return (

@@ -18,8 +18,8 @@ from pyspark.sql import DataFrame, SparkSession
 
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.addresses import literal_pattern, local_path, on_databricks, spark_address
+from snipe_spark.engines.caching import TableCache
 from snipe_spark.engines.dialects import first_line, is_connect
-from snipe_spark.engines.keeping import Keeper
 from snipe_spark.engines.routing import by_sender, placed
 from snipe_spark.engines.unfinished import discard, removals
 
@@ -27,7 +27,7 @@ _PROBES = 32
 _SETTLING_SECONDS = 2  # a cancelled task can write a little longer
 
 
-class Scratch(Keeper, ABC):
+class Scratch(TableCache, ABC):
     copies = True
 
     def __init__(self, session: SparkSession, place: str):

@@ -17,8 +17,8 @@ from snipe_spark.engines import versions
 from snipe_spark.engines.base import Dataset, Engine, T
 from snipe_spark.engines.batching import has_short_rows
 from snipe_spark.engines.budget import LIGHT, Budget
+from snipe_spark.engines.caching import TableCache
 from snipe_spark.engines.dialects import OLD_ARROW
-from snipe_spark.engines.keeping import Keeper
 from snipe_spark.engines.packing import PACKED, Batches, grouped, packed, tables, unpacked
 from snipe_spark.engines.plans import is_steady
 from snipe_spark.engines.routing import by_key, placed
@@ -43,7 +43,7 @@ class SparkEngine(Engine):
         self.session = session
         self._memory = worker_memory
         self.budget = Budget(worker_memory) if worker_memory else Budget()
-        self._keeper = scratch_at(session, scratch) if scratch else Keeper()
+        self._table_cache = scratch_at(session, scratch) if scratch else TableCache()
         self._watched: list[_Watched] = []
         self._depth = 0  # of the scopes that are open
         self._outliving: list[Callable[[], object]] = []
@@ -71,8 +71,8 @@ class SparkEngine(Engine):
         """Pins an input unless it only reads files, notes its contents, and counts its rows."""
         if is_steady(frame) and self.watch_files(partial(versions.of_files, frame), label):
             return frame, frame.count()
-        kept = self._keeper.rows(frame)
-        if self._keeper.copies:
+        kept = self._table_cache.rows(frame)
+        if self._table_cache.copies:
             return kept, kept.count()
         contents = versions.of_rows(kept)
         refusal = (
@@ -100,7 +100,7 @@ class SparkEngine(Engine):
 
     @contextmanager
     def scope(self, *, keep: bool = False) -> Iterator[None]:
-        before = len(self._keeper.releases)
+        before = len(self._table_cache.releases)
         self._depth += 1
         try:
             try:
@@ -113,18 +113,18 @@ class SparkEngine(Engine):
                 raise
             self._refuse_changed_inputs()
             if keep:
-                before = len(self._keeper.releases)
+                before = len(self._table_cache.releases)
         finally:
             self._depth -= 1
-            self._keeper.release(before)
-            self._keeper.releases += self._outliving
+            self._table_cache.release(before)
+            self._table_cache.releases += self._outliving
             self._outliving = []
 
     @contextmanager
     def shared(self) -> Iterator[Callable[[], None]]:
-        releases = self._keeper.releases
+        releases = self._table_cache.releases
         before = len(releases)
-        apart = Keeper()
+        apart = TableCache()
         release = partial(apart.release, 0)
         yield release
         apart.releases += releases[before:]
@@ -132,18 +132,21 @@ class SparkEngine(Engine):
         self._outliving.append(release)
 
     def close(self) -> None:
-        self._keeper.release(0)
+        self._table_cache.release(0)
 
     def from_frame(self, frame: DataFrame, *, any_text: bool = False) -> Dataset[pa.Table]:
         """With `any_text`, it may have columns that nobody has asked for."""
         step = partial(tables, self.budget.batch)
-        return SparkRows(frame, step, self._keeper, self._tasks, has_short_rows(frame, any_text))
+        return SparkRows(frame, step, self._table_cache, self._tasks, has_short_rows(frame, any_text))
 
     def dataset(self, items: Sequence[T]) -> Dataset[T]:
         tasks = max(len(items), 1)
         if len(carried := pickle.dumps(items)) <= _CARRIED_BYTES:
             return SparkDataset(
-                self.session.range(0, len(items), 1, tasks), partial(_picked, carried), self._keeper, tasks
+                self.session.range(0, len(items), 1, tasks),
+                partial(_picked, carried),
+                self._table_cache,
+                tasks,
             )
         del carried
         rows = [
@@ -152,7 +155,7 @@ class SparkEngine(Engine):
         frame = self.session.createDataFrame(
             [(*row, place) for place, row in enumerate(rows)], f"{PACKED}, place long"
         )
-        return SparkDataset(by_key(frame, tasks), unpacked, self._keeper, tasks)
+        return SparkDataset(by_key(frame, tasks), unpacked, self._table_cache, tasks)
 
     def block_count(self, edges: int, cells: int = 0) -> int:
         self._blocks = _count(edges / self._block_edges, cells / self.budget.cells)
@@ -179,7 +182,7 @@ class SparkEngine(Engine):
         tasks = math.ceil(keys * self._tasks / self._blocks)
         frame = by_key(reduce(lambda a, b: a.union(b), sides), tasks)
         short_rows = all(_own(dataset).short_rows for dataset in messages)
-        return SparkDataset(frame, grouped, self._keeper, tasks, short_rows)
+        return SparkDataset(frame, grouped, self._table_cache, tasks, short_rows)
 
     def table(self, rows: Dataset[pa.Table], schema: pa.Schema) -> DataFrame:
         return _own(rows).rows(schema)

@@ -21,7 +21,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from snipe_spark.core.summary import merge, merge_all
 from snipe_spark.engines.base import Dataset, Item, T
 from snipe_spark.engines.batching import unweighed
-from snipe_spark.engines.keeping import Keeper
+from snipe_spark.engines.caching import TableCache
 from snipe_spark.engines.packing import PACKED, Batches, packed, unpacked
 from snipe_spark.engines.routing import by_sender, placed
 from snipe_spark.engines.shipping import shipped
@@ -35,12 +35,12 @@ _SUMMARY = 1
 class SparkDataset(Dataset[Item]):
     frame: DataFrame
     step: Callable[[Batches], Iterator[Any]]  # from the contents of one partition of `frame` to items
-    keeper: Keeper
+    table_cache: TableCache
     tasks: int
     short_rows: bool = True  # in every table that it comes from
 
     def _of(self, frame: DataFrame, step: Callable[[Batches], Iterator[Any]]) -> SparkDataset[Any]:
-        return SparkDataset(frame, step, self.keeper, self.tasks, self.short_rows)
+        return SparkDataset(frame, step, self.table_cache, self.tasks, self.short_rows)
 
     def in_runs(self, function: Callable[[Iterator[Item]], Iterator[T]]) -> SparkDataset[T]:
         earlier = self.step
@@ -61,7 +61,7 @@ class SparkDataset(Dataset[Item]):
         return cast("T | None", merged)
 
     def pin(self, *, afresh: bool = False) -> Dataset[Item]:
-        kept = self.keeper.items(self.flat_map(lambda item: [(0, item)]).keyed(), self.tasks, afresh)
+        kept = self.table_cache.items(self.flat_map(lambda item: [(0, item)]).keyed(), self.tasks, afresh)
         return self._of(kept, unpacked)
 
     def pin_with(
@@ -71,7 +71,7 @@ class SparkDataset(Dataset[Item]):
         if self.tasks > _MOST_COLLECTED:
             return super().pin_with(summarise, afresh=afresh)
         both = self.in_runs(partial(_with_summary, summarise)).keyed()
-        kept = self.keeper.items(both, self.tasks, afresh)
+        kept = self.table_cache.items(both, self.tasks, afresh)
         pinned = self._of(kept.where(f"key = {_ITEM}"), unpacked)
         return pinned, self._collected(kept.where(f"key = {_SUMMARY}"))
 

@@ -8,7 +8,13 @@ from snipe_spark.analysis.change import Change
 from snipe_spark.analysis.estimands import target_of
 from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Metric
-from snipe_spark.analysis.parties.agenda import NAME, PartyAgenda, has_small_strata, party_series, party_study
+from snipe_spark.analysis.parties.analysis_plan import (
+    NAME,
+    PartyAnalysisPlan,
+    has_small_strata,
+    party_model,
+    party_series,
+)
 from snipe_spark.analysis.parties.passes import Passes
 from snipe_spark.analysis.rows import with_direct
 from snipe_spark.analysis.targets import Target
@@ -16,12 +22,12 @@ from snipe_spark.checks.base import Evidence
 from snipe_spark.checks.catalogue import PARTY_CHECKS, checks_for, judge
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Engine, rows_of
-from snipe_spark.experiment.finishing import (
+from snipe_spark.experiment.result_rows import (
     Analysis,
     Extras,
     OverTime,
     asked_rows,
-    finished,
+    completed_result,
     launches,
     lifted_rows,
     lifts,
@@ -65,10 +71,10 @@ def sums_of_events(options: Options) -> tuple[str, ...]:
 def refuse_graph_options(options: Options) -> None:
     """For an analysis in which every outcome goes by parties."""
     flags = [SPECS[x].changing_flag(x) for x in _OF_A_GRAPH if getattr(options, x) != SPECS[x].default]
-    flags += [f"--variance {options.variance}"] * (
-        options.variance not in ("auto", "robust", "score", "conservative")
-    )
-    flags += ["--estimand baselines"] * ("baselines" in options.estimands)
+    if options.variance not in ("auto", "robust", "score", "conservative"):
+        flags.append(f"--variance {options.variance}")
+    if "baselines" in options.estimands:
+        flags.append("--estimand baselines")
     if flags:
         raise InputError(
             f"{flags[0]} belongs to a graph, so it does not go with --party, "
@@ -93,21 +99,23 @@ def analyse_parties(
         period, people.members.map(rows_of), people.table.pending, design.sampled
     )
     series = party_series(options, (LATER, EXPOSED) if timeline else ())
-    passes = Passes(party_study(engine, people, options, series), events, series, timeline)
-    agenda = PartyAgenda(passes, extras.deep)
-    stretches = _Stretches(agenda, timeline) if timeline else None
-    totals = [agenda.parties.ask(each) for each in agenda.overall if "tte" in agenda.estimands]
+    passes = Passes(party_model(engine, people, options, series), events, series, timeline)
+    analysis_plan = PartyAnalysisPlan(passes, extras.deep)
+    stretches = _Stretches(analysis_plan, timeline) if timeline else None
+    totals = [
+        analysis_plan.parties.ask(each) for each in analysis_plan.overall if "tte" in analysis_plan.estimands
+    ]
     roles = {role: lift for each in totals for role, lift in with_lifts(each, each.roles()).items()}
-    further = roles | launches(agenda, agenda.parties)
+    further = roles | launches(analysis_plan, analysis_plan.parties)
     # In a slice few events have two coins, so the second order is noisy.
     first_order = [replace(each, beta=1) for each in totals if design.sampled and options.beta > 1]
     parts = {each: [target_of(each, name) for name in ("direct", "spillover")] for each in totals}
-    curves = rollout_curves(agenda) if extras.report else []
+    curves = rollout_curves(analysis_plan) if extras.report else []
     found = Findings(passes.credited).add(
         [
-            *agenda.shown,
-            *agenda.totals,
-            *lifts(agenda),
+            *analysis_plan.shown,
+            *analysis_plan.totals,
+            *lifts(analysis_plan),
             *further,
             *further.values(),
             *(target_of(each, name) for each in first_order for name in ("tte", "lift")),
@@ -116,7 +124,7 @@ def analyse_parties(
             *(stretches.targets if stretches else ()),
         ]
     )
-    rows = list(asked_rows(agenda, found))
+    rows = list(asked_rows(analysis_plan, found))
     for each, pair in parts.items():
         place = rows.index(total_row(found, each))
         rows[place] = with_direct(rows[place], *(row_of(found, target) for target in pair))
@@ -124,37 +132,39 @@ def analyse_parties(
     rows += [replace(total_row(found, each), estimator=f"{NAME}-first-order") for each in first_order]
     said += filter(None, [roles_sentence(rows)])
 
-    table = agenda.passes.whole
+    table = analysis_plan.passes.whole
     assert table
     assert table.facts.events
-    checked, remarks = agenda.passes.events.judged(table.facts.events)
-    evidence = Evidence(agenda, found, rows, launch_segments=people.launch_segments, findings=checked)
-    warnings, notes, diagnostics = judge(checks_for(agenda, PARTY_CHECKS), evidence)
-    units = agenda.passes.units(table, None)
+    checked, remarks = analysis_plan.passes.events.judged(table.facts.events)
+    evidence = Evidence(analysis_plan, found, rows, launch_segments=people.launch_segments, findings=checked)
+    warnings, notes, diagnostics = judge(checks_for(analysis_plan, PARTY_CHECKS), evidence)
+    units = analysis_plan.passes.units(table, None)
     data = {"units": round(units), "sources": people.facts.sources, "events": table.facts.events.within}
     pictured = [row_of(found, target) for target in curves]
     warnings = [*events.table.notes, *warnings]
     notes += [*events.table.remarks, *remarks, *said]
     result = Result(rows, data, {}, warnings, diagnostics, notes, extras.deep, _illustrations=pictured)
     means = {during(str(x.metric), x.stretch): table.facts.total(x) / units for x in series}
-    silent = silences(agenda.parties, agenda.overall, found)
-    whole = Analysis(finished(evidence, result), means, treated_shares(people), silent, evidence.limits)
+    silent = silences(analysis_plan.parties, analysis_plan.overall, found)
+    whole = Analysis(
+        completed_result(evidence, result), means, treated_shares(people), silent, evidence.limits
+    )
     return whole._replace(over_time=stretches.over_time(whole, found)) if stretches else whole
 
 
 class _Stretches:
-    """The study's last two outcomes, which ride the same pass over the events."""
+    """The model's last two outcomes, which ride the same pass over the events."""
 
-    def __init__(self, agenda: PartyAgenda, timeline: Timeline):
-        self._agenda = agenda
+    def __init__(self, analysis_plan: PartyAnalysisPlan, timeline: Timeline):
+        self._agenda = analysis_plan
         self._timeline = timeline
-        last = len(agenda.passes.series) - 1
-        first = [each for each in agenda.overall if each.outcome == 0]
+        last = len(analysis_plan.passes.series) - 1
+        first = [each for each in analysis_plan.overall if each.outcome == 0]
         self._hypotheses = [replace(x, metric=Metric(outcome)) for outcome in (last - 1, last) for x in first]
-        self._questions = list(map(agenda.parties.ask, self._hypotheses))
+        self._questions = list(map(analysis_plan.parties.ask, self._hypotheses))
         time = timeline.shares(None)
         # The later half has the lift of all the time after exposure just if it has that of the earlier half.
-        self._change = Change(agenda.parties, first, (last - 1, last), (time[LATER], time[EXPOSED]))
+        self._change = Change(analysis_plan.parties, first, (last - 1, last), (time[LATER], time[EXPOSED]))
 
     @property
     def targets(self) -> list[Target]:

@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from snipe_spark.analysis.study import read_columns
+from snipe_spark.analysis.model import read_columns
 from snipe_spark.analysis.support import require
 from snipe_spark.analysis.tables import coefficients_table, weights_table
 from snipe_spark.core.errors import InputError
 from snipe_spark.experiment.by_parties import sums_of_events
-from snipe_spark.experiment.finishing import Extras
 from snipe_spark.experiment.prepared import Prepared, announced, require_graph
+from snipe_spark.experiment.result_rows import Extras
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.network.blocks import Network
 from snipe_spark.network.build import build_network

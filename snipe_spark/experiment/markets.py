@@ -10,7 +10,7 @@ from snipe_spark.analysis.rows import means_row
 from snipe_spark.core.arrays import Array
 from snipe_spark.designs.base import Design
 from snipe_spark.engines.base import Group
-from snipe_spark.experiment.finishing import Silences, silence
+from snipe_spark.experiment.result_rows import Silences, silence
 from snipe_spark.inputs.measures import Outcome
 from snipe_spark.network.population import Population
 from snipe_spark.output.row import Row

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
-from snipe_spark.analysis.recall import Recall
+from snipe_spark.analysis.caching import AnalysisCache
 from snipe_spark.analysis.support import refuse_unidentified
 from snipe_spark.core.errors import InputError
 from snipe_spark.designs.base import LAUNCH
 from snipe_spark.designs.choice import design_of
 from snipe_spark.experiment.by_parties import analyse_parties, refuse_graph_options, sums_of_events
-from snipe_spark.experiment.finishing import Analysis, Extras, OverTime
+from snipe_spark.experiment.result_rows import Analysis, Extras, OverTime
 from snipe_spark.experiment.run import analyse
 from snipe_spark.inputs.edges import Edges
 from snipe_spark.inputs.given import Inputs
@@ -66,7 +66,7 @@ class Prepared:
         self.engine = inputs.engine
         self.tables = Tables(inputs, design_names(inputs.options), every_column, phased)
         self._scanned = scanned
-        self._recall = Recall(self.engine)
+        self._cache = AnalysisCache(self.engine)
         self._will_recur = every_column  # those are loaded for calls to come
         self._network: Network | None = None
 
@@ -130,7 +130,7 @@ class Prepared:
             with_outsiders=with_outsiders,
         )
         people = with_launch_segments(people, options) if launch else people
-        return build_network(self.engine, self.edges, people, options, carry=(LAUNCH,) * launch)
+        return build_network(self.engine, self.edges, people, options, carry=(LAUNCH,) if launch else ())
 
     def analysed(self, options: Options, extras: Extras = _NO_EXTRAS) -> Analysis:
         """`options` may differ from those of the inputs in what is asked, and not in the experiment."""
@@ -182,7 +182,7 @@ class Prepared:
         options = replace(options, parties=())
         with self.engine.scope():
             asked = replace(options, confidence=options.level)
-            found = analyse(network, asked, self.joined, extras, self._recall, will_recur=self._will_recur)
+            found = analyse(network, asked, self.joined, extras, self._cache, will_recur=self._will_recur)
             days = self.by_day(options) if extras.report else []
         result = found.result
         result = replace(result, notes=said + result.notes, _illustrations=[*result._illustrations, *days])

@@ -65,7 +65,7 @@ class WeightRange(Summary):
         return WeightRange(len(weights), weights.min(initial=np.inf), weights.max(initial=0))
 
     def __str__(self) -> str:
-        return f"{self.ties:,} ties" + f", from {self.least:.3g} to {self.most:.3g}" * bool(self.ties)
+        return f"{self.ties:,} ties" + (f", from {self.least:.3g} to {self.most:.3g}" if self.ties else "")
 
 
 @dataclass(frozen=True)

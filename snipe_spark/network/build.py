@@ -61,7 +61,7 @@ def build_network(
     With "w", the edges keep their weights, and nothing is made of them.
     """
     log.info("Joining the edges to the units")
-    own_columns = ("w", "kept")[: bool(edges.weight) + options.prunes]
+    own_columns = [name for name, wanted in (("w", edges.weight), ("kept", options.prunes)) if wanted]
     pack = _Packer(
         engine,
         people,

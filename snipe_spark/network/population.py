@@ -188,10 +188,10 @@ def _measured_and_members(
             raise InputError("two_sided measures the rows that have no treatment, but every row has one.")
         return measured.map(partial(_side, False)), members.map(partial(_side, True)), design
     if len(sides) > 1 and randomised.logged:
-        design = design.for_everybody if untreated else design
+        design = design.for_all_users if untreated else design
         return measured, members.map(partial(_with_outsiders, design)), design
     if with_outsiders or (sides[0].table.logged and untreated):
-        design = design.for_everybody
+        design = design.for_all_users
         members = members.map(partial(_with_outsiders, design))
         return members, members, design
     if untreated:

@@ -60,9 +60,9 @@ def documented(function: Function) -> Function:
     text, _, own = text.partition("Args:\n")
     shared = (each.name for each in named if each.name in _ARGUMENTS and f" {each.name}: " not in own)
     arguments = (
-        own.rstrip() + "\n" * bool(own) + "".join(f"    {name}: {_ARGUMENTS[name]}\n" for name in shared)
+        own.rstrip() + ("\n" if own else "") + "".join(f"    {name}: {_ARGUMENTS[name]}\n" for name in shared)
     )
     data = _DATA + _EXPERIMENT * ("experiment." in example)
-    sections = text.rstrip(), f"Args:\n{arguments}" * bool(arguments), f"Examples:\n{data}"
+    sections = text.rstrip(), f"Args:\n{arguments}" if arguments else "", f"Examples:\n{data}"
     function.__doc__ = "\n\n".join(filter(None, sections)) + textwrap.indent(f">>> {example}", "    ")
     return _in_python(function)

@@ -60,7 +60,7 @@ class Spec:
             self.default[0] if isinstance(self.default, tuple) and len(self.default) == 1 else self.default
         )
         stated = isinstance(shown, str | int | float) and self.kind is not bool
-        return self.help + f" (default: {shown})" * stated
+        return self.help + (f" (default: {shown})" if stated else "")
 
     def annotation(self) -> str:
         kind = self.kind

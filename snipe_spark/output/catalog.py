@@ -87,7 +87,7 @@ def check_table(engine: Engine, name: str, needed: Collection[str] = ()) -> list
         if not found and (column not in _LATER or column in needed):
             raise InputError(
                 f'The table {name} has no column "{column}" of type {kind}, so it does not hold results. '
-                f"Name a new table{', or add that column' * (column in _LATER)}."
+                f"Name a new table{', or add that column' if column in _LATER else ''}."
             )
     return present
 

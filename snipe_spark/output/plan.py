@@ -38,7 +38,7 @@ class PlannedDesign:
 
     @property
     def name(self) -> str:
-        return self.design + f", strongest {self.strongest}" * bool(self.strongest)
+        return self.design + (f", strongest {self.strongest}" if self.strongest else "")
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class Plan:
             ]
             for x in self.assumptions
         ]
-        return [*parts, *[(headings, needs)] * bool(needs), self.recommendation]
+        return [*parts, *([(headings, needs)] if needs else []), self.recommendation]
 
     def __repr__(self) -> str:
         return as_text(*self._parts())

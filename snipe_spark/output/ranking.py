@@ -70,7 +70,7 @@ def ranking_grid(ranking: Sequence[Ranked]) -> Grid:
     return headings, [
         [
             str(each.test.experiment),
-            each.total.outcome + f" ({each.total.arm})" * bool(each.total.arm),
+            each.total.outcome + (f" ({each.total.arm})" if each.total.arm else ""),
             "found" if each.test.status == "warn" else NOTHING,
             p_text(None if (p := each.test.details[0].get("p_value_adjusted")) is None else float(p)),
             number(each.ordinary.estimate),
@@ -114,6 +114,6 @@ def scan_sentence(ranking: Sequence[Ranked], experiments: int) -> str:
     found = sum(each.test.status == "warn" for each in ranking)
     return (
         f"Spillover was found in {found:,} of {experiments:,} experiments"
-        + ", whose ordinary readouts are therefore biased" * bool(found)
+        + (", whose ordinary readouts are therefore biased" if found else "")
         + "."
     )

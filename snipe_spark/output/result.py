@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, cast
 
@@ -16,19 +16,18 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.options.definitions import Settings
 from snipe_spark.options.described import documented
 from snipe_spark.output.decision import Decision, Standing
-from snipe_spark.output.display import Part, as_html, as_text, result_grid
-from snipe_spark.output.ranking import ranked, ranking_grid, scan_sentence
-from snipe_spark.output.row import Detail, Diagnostic, Row
+from snipe_spark.output.display import as_html, as_text
+from snipe_spark.output.record import ResultRecord
+from snipe_spark.output.row import Diagnostic, Row
+from snipe_spark.output.screen import screen_parts
 from snipe_spark.output.spreadsheet import csv_bytes
 from snipe_spark.output.stored import Provenance, expect, record
-from snipe_spark.output.wording import checks_sentence, sentence, shown_status, too_uncertain
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-_SHOWN_TESTS = 30
 
 
 class _Headline:
@@ -41,23 +40,10 @@ class _Headline:
         return cast("float | None", self if result is None else getattr(result.rows[0], self._name))
 
 
-@dataclass(frozen=True, repr=False)
-class Result:
+class Result(ResultRecord):
     """Rows of estimates. The first is the headline, whose `estimate`, `std_error`, `ci_lower`, `ci_upper`,
     `p_value` and `lift` the result has too. `warnings` endanger it, and `notes` do not.
     """
-
-    rows: list[Row]
-    data: dict[str, int]
-    settings: Settings
-    warnings: list[str]
-    diagnostics: list[Diagnostic] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # worth knowing, and no danger to the answer
-    _detailed: bool = field(default=True, compare=False)  # print every check
-    noise: list[Detail] = field(default_factory=list)  # where the variance of each total comes from
-    decision: Decision | None = None  # of `decide`
-    provenance: Provenance | None = None  # of one experiment's analysis, for `pool`
-    _illustrations: Sequence[Row] = field(default=(), compare=False)  # rows that only the report shows
 
     estimate = _Headline()
     std_error = _Headline()
@@ -182,44 +168,11 @@ class Result:
 
         write_report(path, self)
 
-    def _parts(self) -> list[Part]:
-        """The verdict first, then the answer."""
-        confidence = self.settings.get("confidence", 0.95)
-        if self.decision:
-            return self.decision.parts(self.rows, self.warnings, self.diagnostics)
-        parts: list[Part] = [f"Warning: {warning}" for warning in self.warnings]
-        multipliers = [check.message for check in self.diagnostics if check.name == "multiplier"]
-        if self.rows[0].estimand == "multiplier":
-            pooled = [row for row in self.rows if row.experiment is not None]
-            shown = [result_grid(pooled[:_SHOWN_TESTS], confidence)] if pooled else []
-            more = [f"See the rows for {len(pooled) - _SHOWN_TESTS:,} more."] * (len(pooled) > _SHOWN_TESTS)
-            return [*multipliers, *shown, *more, *(f"Note: {note}" for note in self.notes)]
-        if self.rows[0].experiment is not None:
-            ranking = ranked(self.rows, self.diagnostics)
-            return [
-                *parts,
-                *[ranking_grid(ranking)] * bool(ranking),
-                scan_sentence(ranking, self.data["experiments"]),
-                *multipliers,
-                *(f"Note: {note}" for note in self.notes),
-            ]
-        parts.append(result_grid(self.rows, confidence))
-        checked = checks_sentence(self.warnings, self.diagnostics, too_uncertain(self.noise, self.rows[0]))
-        parts.append(f"{sentence(self.rows[0], confidence)} {checked}".strip())
-        parts += [f"Note: {note}" for note in self.notes]
-        if self.diagnostics and self._detailed:
-            checks = [
-                [check.name, check.outcome or "", shown_status(check), check.message]
-                for check in self.diagnostics
-            ]
-            parts.append((["check", "outcome", "status", "finding"], checks))
-        return parts
-
     def __repr__(self) -> str:
-        return as_text(*self._parts())
+        return as_text(*screen_parts(self))
 
     def _repr_html_(self) -> str:
-        return as_html(*self._parts())
+        return as_html(*screen_parts(self))
 
 
 def bounded(value: object) -> object:

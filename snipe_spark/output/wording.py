@@ -79,7 +79,9 @@ def too_uncertain(noise: Sequence[Detail], row: Row) -> bool:
 
 def checks_sentence(warnings: Sequence[str], diagnostics: Sequence[Diagnostic], uncertain: bool) -> str:
     if warnings:
-        return f"Do not rely on this before you have read the warning{'s' * (len(warnings) > 1)} above."
+        return (
+            f"Do not rely on this before you have read the warning{'s' if len(warnings) > 1 else ''} above."
+        )
     if uncertain:
         return "This is too uncertain to decide on: see the note below."
     others = dict.fromkeys(check.name for check in diagnostics if check.status == "warn")

@@ -152,7 +152,8 @@ def _graph_frame_class(engine: SparkEngine) -> Any:
         if not (connect or "ClassNotFoundException" in str(error)):
             raise
         package = (
-            f"--packages io.graphframes:graphframes-{'connect-' * connect}{spark}:{version('graphframes-py')}"
+            "--packages "
+            f"io.graphframes:graphframes-{'connect-' if connect else ''}{spark}:{version('graphframes-py')}"
         )
         raise MissingGraphFrames(
             "Finding clusters on Spark Connect needs GraphFrames on the server "

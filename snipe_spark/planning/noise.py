@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import comb
 
 from snipe_spark.analysis.columns import Columns
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.predictors import grams, left_out_sums
-from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Less
 from snipe_spark.core.arrays import Array, adjacency, take
 from snipe_spark.core.errors import InputError
@@ -69,11 +69,11 @@ def _sampling(block: Block, enrolled: float) -> Array:
     return np.asarray((block.degree - (block.ties.own_edge is not None)) * (1 / enrolled - 1))
 
 
-def measured_noise(study: Study, beta: int, enrolled: float) -> dict[Less, Noise]:
+def measured_noise(model: Model, beta: int, enrolled: float) -> dict[Less, Noise]:
     """Of a pre-period outcome, under each prediction. Q_1 is exact; higher orders take random signs."""
-    study = study.surrounded()
-    network = study.network
-    columns = study.columns
+    model = model.surrounded()
+    network = model.network
+    columns = model.columns
     outcome = columns.measures.outcomes[0]
     covariates = columns.regressors(0, 0).covariates
     read = partial(_read, columns, network.facts.weight / network.facts.units)

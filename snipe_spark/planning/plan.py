@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from snipe_spark.analysis.study import Study, read_columns
+from snipe_spark.analysis.model import Model, read_columns
 from snipe_spark.analysis.targets import Less
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.privacy import withheld
@@ -253,7 +253,12 @@ def _on_the_graph(
     for name, own in designs.items():
         asked = settings | {"effect": effects[name], "outcome": name}
         best, said = recommend(own, deviations[name], asked)
-        advice.append((best, f'For "{name}": ' * (len(designs) > 1) + said + units_needed(own, best, asked)))
+        advice.append(
+            (
+                best,
+                (f'For "{name}": ' if len(designs) > 1 else "") + said + units_needed(own, best, asked),
+            )
+        )
     if len(designs) == 1 and not wanted.relative:
         settings = settings | {"effect": next(iter(effects.values()))}
     best = advice[0][0]
@@ -273,8 +278,8 @@ def _noises(
     if outcome is None:
         return independent_noise(candidate.network, order, candidate.enrolled), None
     options = replace(base, outcome=(outcome,), reduce_variance=True)
-    study = Study(candidate.network, read_columns(candidate.network, options), options)
-    found = measured_noise(study, order, candidate.enrolled)
+    model = Model(candidate.network, read_columns(candidate.network, options), options)
+    found = measured_noise(model, order, candidate.enrolled)
     return found[Less.GROUPS if base.reduces else Less.REGRESSION], found[Less.GROUPS]
 
 

@@ -83,7 +83,7 @@ def _days(days: float, growth: float, times: float) -> int | None:
 def _errors(inputs: Inputs, options: Options) -> Iterator[tuple[tuple[str, str], tuple[Row, float]]]:
     routes = {"parties": ["parties", "no-spillover"]} if sums_of_events(options) else {}
     if "edges" in inputs.given or options.start or not routes:
-        routes["graph"] = ["graph", "same-lift", *["no-spillover"] * (not routes)]
+        routes["graph"] = ["graph", "same-lift", *(["no-spillover"] if not routes else [])]
     for route, assumptions in routes.items():
         mock = inputs.under(replace(options, beta=2 if route == "parties" else 1))
         prepared = Prepared(mock, by_parties=route == "parties")

@@ -89,7 +89,7 @@ def pooled(runs: Sequence[Run], confidence: float) -> Result:
         Diagnostic("left-out", None, "skipped", f"It was left out: {why}.", experiment=x)
         for x, why in left_out.items()
     ]
-    notes = [ASSUMES] * bool(rows)
+    notes = [ASSUMES] if rows else []
     notes += _listing(
         "These tests stand apart, and keep their own estimates",
         [f"{x.experiment} ({x.outcome})" for x in apart],
@@ -131,8 +131,8 @@ def _obstacle(run: Run) -> str | None:
 
 
 def _listing(what: str, names: Sequence[str]) -> list[str]:
-    more = f", and {len(names) - _LISTED:,} more in the diagnostics" * (len(names) > _LISTED)
-    return [f"{what}: {', '.join(names[:_LISTED])}{more}."] * bool(names)
+    more = f", and {len(names) - _LISTED:,} more in the diagnostics" if len(names) > _LISTED else ""
+    return [f"{what}: {', '.join(names[:_LISTED])}{more}."] if names else []
 
 
 def _totals(run: Run) -> Iterator[Row]:

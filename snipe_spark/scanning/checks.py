@@ -85,7 +85,7 @@ def _judged(name: str, gap: Gap, differ: str, alike: str) -> Diagnostic:
 
 
 def _balance(readout: Readout, experiments: int) -> Iterator[Diagnostic]:
-    names = ["number of neighbours"] * 2 + [x.name for x in readout.study.columns.measures.covariates]
+    names = ["number of neighbours"] * 2 + [x.name for x in readout.model.columns.measures.covariates]
     if gap := _gap(readout, "covariates", names, experiments):
         said = (
             f"The arms differ in {gap.name}. Drop a --covariate that treatment moved, or cut the graph with "
@@ -95,7 +95,7 @@ def _balance(readout: Readout, experiments: int) -> Iterator[Diagnostic]:
 
 
 def _missing(readout: Readout, experiments: int) -> Iterator[Diagnostic]:
-    names = [y.name for y in readout.study.columns.measures.outcomes]
+    names = [y.name for y in readout.model.columns.measures.outcomes]
     if gap := _gap(readout, "observed", names, experiments):
         said = (
             f'Treatment changes who has a value of "{gap.name}", so leaving the others out biases the '

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.parties.agenda import ASSUMES, party_series, party_study
+from snipe_spark.analysis.model import Model, read_columns
+from snipe_spark.analysis.parties.analysis_plan import ASSUMES, party_model, party_series
 from snipe_spark.analysis.parties.passes import Passes
 from snipe_spark.analysis.source_table import source_table
-from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.privacy import revealed
@@ -94,12 +94,12 @@ def _on_the_graph(loaded: PreparedTables, people: Population, engine: Engine) ->
     assert loaded.edges
     options = loaded.options
     network = build_network(engine, loaded.edges, people, options)
-    study = Study(network, read_columns(network, options), options)
-    values = source_table(study, sharp=False)
+    model = Model(network, read_columns(network, options), options)
+    values = source_table(model, sharp=False)
     findings = [each.message for each in people.findings if each.status == "warn"]
-    for warning in [*network.notes, *findings, *study.columns.measures.notes]:
+    for warning in [*network.notes, *findings, *model.columns.measures.notes]:
         log.warning(revealed(warning))
-    outcomes = study.columns.measures.outcomes
+    outcomes = model.columns.measures.outcomes
     return _Values(
         values.map(lambda each: (each.sources["id"], each.network)).pin(),
         np.array([y.centre for y in outcomes]),
@@ -113,7 +113,7 @@ def _by_parties(tables: Tables, people: Population) -> _Values:
     events = tables.events()
     assert events
     series = party_series(options)
-    passes = Passes(party_study(tables.engine, people, options, series), events, series)
+    passes = Passes(party_model(tables.engine, people, options, series), events, series)
     table = passes.table(series, [])
     assert table.facts.events
     for finding in passes.events.judged(table.facts.events)[0]:

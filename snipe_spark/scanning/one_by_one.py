@@ -10,8 +10,8 @@ import numpy as np
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
-from snipe_spark.experiment.finishing import Analysis, Extras
 from snipe_spark.experiment.prepared import Prepared
+from snipe_spark.experiment.result_rows import Analysis, Extras
 from snipe_spark.output.row import Diagnostic, Row
 from snipe_spark.scanning.checks import UNCHECKED_SPLIT
 from snipe_spark.scanning.listing import Listing, Scanned

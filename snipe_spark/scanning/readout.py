@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.rows import (
     NO_VARIANCE,
     at_any_look,
@@ -15,7 +16,6 @@ from snipe_spark.analysis.rows import (
     with_interval,
     with_straight_lift,
 )
-from snipe_spark.analysis.study import Study
 from snipe_spark.checks.spillover import either_test
 from snipe_spark.core.arrays import Array, Value
 from snipe_spark.designs.comparisons import Comparison
@@ -43,7 +43,7 @@ def spillover_test(spillover: Row, p: float | None, sign: float, missed: float, 
 
 @dataclass(frozen=True)
 class Readout:
-    study: Study
+    model: Model
     split: Split
     sums: VariantSums
 
@@ -72,8 +72,8 @@ class Readout:
         labels = self.split.labels
         scores = self.scores(value, arm)
         rows = []
-        for k, y in enumerate(self.study.columns.measures.outcomes):
-            units = self.study.network.facts.units - y.missing
+        for k, y in enumerate(self.model.columns.measures.outcomes):
+            units = self.model.network.facts.units - y.missing
             scale = units * self.split.enrolled
             estimate = float(scores.totals[k]) / scale
             variance = scores.variance(k) / scale**2
@@ -92,21 +92,21 @@ class Readout:
                 experiment=self.split.name,
             )
             row.variances["score"] = variance
-            rows.append(with_interval(row, estimate, variance, scores.df(k), self.study.options.level))
+            rows.append(with_interval(row, estimate, variance, scores.df(k), self.model.options.level))
         return rows
 
     def results(self) -> Iterator[tuple[list[Row], Diagnostic]]:
         """For each outcome and arm: its rows, and the test of its spillover."""
-        options = self.study.options
+        options = self.model.options
         name = headline_name(options)
         arms = range(1, len(self.split.labels))
         treated = self.shares * self.split.enrolled
-        wanted = [("network", "tte", name)] * (name != "snipe") + [("total", "tte", "snipe")]
+        wanted = ([("network", "tte", name)] if name != "snipe" else []) + [("total", "tte", "snipe")]
         wanted += [("residual", "direct", "snipe-adjusted"), ("spillover", "spillover", "snipe-adjusted")]
         found = {arm: [self._rows(value, arm, *label) for value, *label in wanted] for arm in arms}
         sharp = {arm: self.scores("sharp", arm) for arm in arms}
         ordinary = {arm: self.sums.of_value("own", self.split.variants).of_arms(arm) for arm in arms}
-        for k, y in enumerate(self.study.columns.measures.outcomes):
+        for k, y in enumerate(self.model.columns.measures.outcomes):
             level = y.centre - sum(treated[arm] * (found[arm][0][k].estimate or 0) for arm in arms)
             for arm in arms:
                 headline, *others, direct, spillover = (rows[k] for rows in found[arm])
@@ -130,4 +130,4 @@ class Readout:
             weighted = p_value(total / math.sqrt(variance * (1 + covarying)), sharp.df(k)), total
         p, sign = either_test(unweighted, weighted) or (None, 0)
         missed = (plain.estimate or 0) * (plain.units or 0) * self.split.enrolled / users
-        return spillover_test(plain, p and min(1.0, p * self.study.options.looks), sign, missed, mean)
+        return spillover_test(plain, p and min(1.0, p * self.model.options.looks), sign, missed, mean)

@@ -11,8 +11,8 @@ from snipe_spark.analysis.rows import with_correction
 from snipe_spark.checks.levels import FINDING
 from snipe_spark.checks.spillover import NOT_FOUND, finding
 from snipe_spark.core.errors import InputError
-from snipe_spark.experiment.finishing import Extras
 from snipe_spark.experiment.prepared import announced
+from snipe_spark.experiment.result_rows import Extras
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.inputs.tables import Tables
 from snipe_spark.options.definitions import SCAN_OPTIONS

@@ -6,9 +6,9 @@ import logging
 from collections.abc import Iterator
 from functools import partial
 
-from snipe_spark.analysis.agenda import ESTIMATORS
+from snipe_spark.analysis.analysis_plan import ESTIMATORS
+from snipe_spark.analysis.model import Model, read_columns
 from snipe_spark.analysis.source_table import source_table
-from snipe_spark.analysis.study import Study, read_columns
 from snipe_spark.checks.catalogue import diagnostic
 from snipe_spark.checks.cautions import DIRECT_EFFECTS, cap_remarks
 from snipe_spark.checks.logs import graph_coverage, has_coverage
@@ -55,15 +55,15 @@ def from_one_table(listing: Listing) -> Scanned:
     assert loaded.edges
     people, flaws = with_variants(people, listing)
     network = build_network(engine, loaded.edges, people, options)
-    study = Study(network, read_columns(network, options), options)
-    values = source_table(study, sharp=True)
+    model = Model(network, read_columns(network, options), options)
+    values = source_table(model, sharp=True)
     log.info("Summing over each variant")
     units = network.facts.units
     crossed = options.checks and len(listing.splits) > 1 and len(listing.variants) <= _CROSSED_VARIANTS
     share = crossed * min(_CROSSED_USERS, _CROSSED_CELLS * (units / listing.rows) ** 2) / units
     sums = values.total(partial(VariantSums.of, len(listing.variants), share))
 
-    measures = study.columns.measures
+    measures = model.columns.measures
     caps = list(cap_remarks(options, measures)) if options.cap or options.cap_tails else []
     found = Scanned(
         warnings=[*network.notes, *measures.notes, *(each for each in caps if isinstance(each, str))],
@@ -88,7 +88,7 @@ def from_one_table(listing: Listing) -> Scanned:
             found.add_error(split.name, error, options)
             continue
         sound.append(split)
-        readout = Readout(study, split, sums)
+        readout = Readout(model, split, sums)
         groups, tests = zip(*readout.results(), strict=True)
         rows = [row for group in groups for row in group]
         checks = list(checks_of(readout, rows, len(listing.splits))) if options.checks else []

@@ -24,7 +24,7 @@ class EdgeSubset(NamedTuple):
 
 
 EDGES = EdgeSubset()
-OWN = EdgeSubset("own")
+
 OTHERS = EdgeSubset("others")
 
 

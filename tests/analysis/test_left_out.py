@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from snipe_spark import Experiment, decide, estimate_tte, network_metrics, plan, scan
-from snipe_spark.analysis.study import Study, read_columns
+from snipe_spark.analysis.model import Model, read_columns
 from snipe_spark.options.definitions import Options
 from tests import literal
 from tests.cases import assignments, edge_table, random_case, subsets
@@ -243,8 +243,8 @@ def test_the_headline_is_its_literal_definition(beta):
     edges, units = random_case(1, n=39, varied=True)
     experiment = Experiment(edges, units, "chance", covariates="before", absorb="region")
     options = Options().updated({"covariates": "before", "absorb": "region"})
-    study = Study(experiment._network, read_columns(experiment._network, options), options).surrounded()
-    groups = study.network.blocks.total(lambda block: study.columns.values(block, None).groups).T
+    model = Model(experiment._network, read_columns(experiment._network, options), options).surrounded()
+    groups = model.network.blocks.total(lambda block: model.columns.values(block, None).groups).T
     hoods = literal.hoods_of(edges, units)
 
     residuals, _ = literal.left_out(hoods, units["outcome"].to_numpy(), [units["before"]], groups)

@@ -110,7 +110,7 @@ def test_outsiders_are_not_counted_where_they_cannot_be_everybody(towns):
 
 def test_everybody_s_weights_are_unbiased_over_enrolment_and_treatment():
     graph, _, effects, base = small_graph(1, 5)
-    f, design, sums = np.linspace(0.3, 0.9, 5), Slice().for_everybody, np.zeros(3)
+    f, design, sums = np.linspace(0.3, 0.9, 5), Slice().for_all_users, np.zeros(3)
     (unit, source), outcome = np.nonzero(graph), lambda z: base + effects @ z + (effects @ z) ** 2
     for state in map(np.array, product(range(3), repeat=5)):
         edge = pa.table({"z": state[source] == 2, "p": 0.4 * (state[source] > 0), "f": f[source]})

@@ -95,8 +95,8 @@ def test_the_factor_of_dependence_is_its_literal_definition():
 
 def test_a_lottery_with_a_share_for_each_class_is_given_away_by_its_column():
     edges, units, _ = designed("coins")
-    seats = 4 + units["room"] % 12
-    lottery = units.assign(treatment=units["id"] % 20 < seats, chance=seats / 20).drop(columns="team")
+    matrix = 4 + units["room"] % 12
+    lottery = units.assign(treatment=units["id"] % 20 < matrix, chance=matrix / 20).drop(columns="team")
     assert "--strata room" in check_named(estimate_tte(edges, lottery, "chance"), "design-columns").message
 
 

@@ -171,9 +171,9 @@ def test_exposures_work_with_each_design(name, reduced, use_blocks):
         + z
         + 0.5 * np.bincount(edges["dst"], z[edges["src"]], 4000)
     )
-    everybody, log = pd.DataFrame({"id": range(4000), "outcome": y}), units.drop(columns=["outcome", "gappy"])
+    users, log = pd.DataFrame({"id": range(4000), "outcome": y}), units.drop(columns=["outcome", "gappy"])
     options |= {"exposures": pd.concat([log, log[::3]]), "reduce_variance": reduced}
-    result = estimate_tte(edges, everybody, **options)
+    result = estimate_tte(edges, users, **options)
     assert abs(result.estimate - (2.5 if "slice" in name else 2.5 * 2 / 3)) < 3 * result.std_error < 1.3
     assert result.warnings == []
     assert check_named(result, "exposure-by-arm").status == "pass"
@@ -181,7 +181,7 @@ def test_exposures_work_with_each_design(name, reduced, use_blocks):
     assert abs(per_user.estimate - 2.5) < 3 * per_user.std_error
     assert "arms" not in name or options["p"] == ARMS
     use_blocks(3)
-    assert_same(estimate_tte(edges, everybody, **options), result)
+    assert_same(estimate_tte(edges, users, **options), result)
 
 
 def test_friends_who_bring_each_other_in_are_noticed():

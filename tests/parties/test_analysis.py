@@ -180,8 +180,8 @@ def test_a_market_s_edges_are_held_against_its_orders(kept, status):
     world = Messages(n=6000, contacts=3, as_sender=0.4, as_receiver=0)
     edges = world.possible[["id", "to"]].drop_duplicates().set_axis(["src", "dst"], axis=1)
     edges = edges.sample(frac=kept, random_state=0)
-    everybody = pd.DataFrame({"id": range(world.n)})
-    found = estimate_tte(edges, everybody, **world.logs(parties=None), measured="to")
+    users = pd.DataFrame({"id": range(world.n)})
+    found = estimate_tte(edges, users, **world.logs(parties=None), measured="to")
     check = check_named(found, "graph-coverage")
     ordinary = next(row for row in found.rows if row.estimator == "difference-in-means")
     assert check.status == status

@@ -111,9 +111,9 @@ def test_the_total_the_baseline_and_a_rollout_under_uneven_p(events, order, bloc
 def test_each_role_is_what_an_ordinary_test_of_it_would_find(p):
     world = World(PAIRS, 2)
     found = averaged((world.analysed(z, p=p), c) for z, c in assignments(np.full(4, p)))
-    for role, seat in {"id": 0, "other": 1}.items():
+    for role, slot in {"id": 0, "other": 1}.items():
         slope = sum(
-            each[(event[seat],)][1] + p * each[tuple(sorted(event))][1]
+            each[(event[slot],)][1] + p * each[tuple(sorted(event))][1]
             for event, each in zip(PAIRS, world.coefficients, strict=True)
         )
         assert found[f"role {role}"] == pytest.approx(slope / (4 + SPARE))
@@ -162,7 +162,7 @@ def test_clusters():
 
 @pytest.mark.parametrize(("order", "small"), [(1, 50), (2, 0)])
 def test_strata(order, small, monkeypatch):
-    monkeypatch.setattr("snipe_spark.analysis.parties.agenda._SMALL_STRATUM", small)
+    monkeypatch.setattr("snipe_spark.analysis.parties.analysis_plan._SMALL_STRATUM", small)
     world = World([*PAIRS, (4, 5), (5, 0), (6, 2)], order, n=7)
     options = {"strata": "school", "columns": {"school": ["a"] * 7 + ["b"] * SPARE}}
     chosen = list(itertools.combinations(range(7), 3))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.parties.seats import Role, Seats, roles_of, seated
+from snipe_spark.analysis.parties.party_matrix import PartyMatrix, Role, party_matrices, roles_of
 from snipe_spark.analysis.parties.series import BEFORE, LAST_QUARTER, LONG_BEFORE, Column, Series, Term
 from snipe_spark.analysis.parties.strata import Stratified
 from snipe_spark.core.arrays import Array, in_order, take
@@ -84,9 +84,9 @@ class Crediting:
     rows_at_once: int
     threads: int
 
-    def messages(self, everybody: pa.Table, batches: Iterator[Batch]) -> Iterator[tuple[int, object]]:
-        """By block. `everybody` has each member's `id`, `place`, `source`, `segment` and design."""
-        run = _Run(self, everybody)
+    def messages(self, users: pa.Table, batches: Iterator[Batch]) -> Iterator[tuple[int, object]]:
+        """By block. `users` has each member's `id`, `place`, `source`, `segment` and design."""
+        run = _Run(self, users)
         if all(each.segment is not None for each in self.series):
             chosen = (run.of_the_segments(batch.rows) for batch in batches)
             batches = map(Batch, _batched(self.rows_at_once, chosen))
@@ -101,7 +101,7 @@ class Crediting:
                     yield block, each._replace(rows=rows)
         if facts:
             yield 0, facts
-            place = np.asarray(everybody["place"])
+            place = np.asarray(users["place"])
             for block, rows in positions_by_block(place % self.blocks, self.blocks):
                 own = slice(len(place)) if len(rows) == len(place) else rows
                 yield block, MemberSums(place[own] // self.blocks, {key: x[own] for key, x in sums.items()})
@@ -127,27 +127,27 @@ def _batched(most: int, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
 class _Run:
     """Every array by member has one more row, for nobody."""
 
-    def __init__(self, task: Crediting, everybody: pa.Table):
+    def __init__(self, task: Crediting, users: pa.Table):
         self.task = task
-        self.nobody = len(everybody)
-        self.positions = Positions(everybody["id"])
-        self.source = np.append(everybody["source"], -1)
-        self.segment = np.append(everybody["segment"], -1)
+        self.nobody = len(users)
+        self.positions = Positions(users["id"])
+        self.source = np.append(users["source"], -1)
+        self.segment = np.append(users["segment"], -1)
         self.segments = list(dict.fromkeys(x.segment for x in task.series if x.segment is not None))
         self.in_segments = np.isin(self.segment, self.segments)
-        self.sampled = np.append(everybody["sampled"], False)
+        self.sampled = np.append(users["sampled"], False)
         self.has_coin = np.append(np.ones(self.nobody, bool), False)
         self.factors: dict[Factor, Array] = {}
         self.strata = None
         if timeline := task.timeline:
-            self.entered = np.append(everybody[ENTERED], timeline.period.start)
+            self.entered = np.append(users[ENTERED], timeline.period.start)
             self.last_entry = timeline.entry_without(self.entered.max())
         if design := task.design:
-            draws = design.draws(everybody)
+            draws = design.draws(users)
             self.has_coin[:-1] = draws.precision(0) > 0
             self.factors = {factor: np.append(draws.factor(factor), 0) for factor, _ in task.terms}
             if design.fixed_counts:
-                self.strata = Stratified(np.asarray(everybody["stratum"]), np.asarray(everybody["m"]), draws)
+                self.strata = Stratified(np.asarray(users["stratum"]), np.asarray(users["m"]), draws)
 
     def _actors(self, rows: pa.Table) -> Array:
         return self.positions.of(ids(rows["id"], self.task.key))
@@ -193,9 +193,9 @@ class _Chunk:
         self.period = _periods(self.times, self.within, task.window)
         self._count(roles)
         sources = run.source if task.design and task.design.grouped else None
-        for seats in seated(roles, run.nobody, sources):
-            self._set_phases(seats)
-            self._add_seats(seats)
+        for matrix in party_matrices(roles, run.nobody, sources):
+            self._set_phases(matrix)
+            self._add_matrix(matrix)
         self._add_unnamed(roles)
         totals = {(x, None): _by_period(self.period, y)[: len(WINDOW)] for x, y in self.values.items()}
         self.facts = merge(self.facts, PartyFacts(totals=dict(totals.items())))
@@ -224,23 +224,23 @@ class _Chunk:
             self.facts = merge(self.facts, PartyFacts(strangers=sample, varied=int(varied)))
         self.facts = merge(self.facts, PartyFacts(named=named))
 
-    def _set_phases(self, seats: Seats) -> None:
+    def _set_phases(self, matrix: PartyMatrix) -> None:
         """An event is as old as its last party's exposure. For a crowd that is too new: take the mean."""
         run = self.run
         if not ((timeline := self.task.timeline) and self.within.any()):
             return
-        times = take(self.times, seats.events)
+        times = take(self.times, matrix.events)
         if times.min() >= run.last_entry + timeline.half:
             return
-        entries = run.entered[seats.members]
+        entries = run.entered[matrix.members]
         entered = entries.max(axis=0)
         if len(entries) > FEW:
-            size = (seats.members != run.nobody).sum(axis=0)
+            size = (matrix.members != run.nobody).sum(axis=0)
             waited = (entries - timeline.period.start).sum(axis=0) // np.maximum(size, 1)
             entered = np.where(size > FEW, timeline.period.start + waited, entered)
         if timeline.arriving:
-            entered[take(self.unknown, seats.events) > 0] = timeline.period.end
-        rows = slice(None) if seats.events is None else seats.events
+            entered[take(self.unknown, matrix.events) > 0] = timeline.period.end
+        rows = slice(None) if matrix.events is None else matrix.events
         self.period[rows] = np.where(self.within[rows], timeline.phases(times, entered), self.period[rows])
 
     def _add(self, column: tuple[Series, str, int | Term | None], cells: _Cells, y: Array | None) -> None:
@@ -249,8 +249,8 @@ class _Chunk:
     def _cells(self, members: Array, events: Array | None) -> _Cells:
         return _Cells.of(members, take(self.period, events), self.run.nobody + 1)
 
-    def _add_seats(self, seats: Seats) -> None:
-        events, roles, members = seats
+    def _add_matrix(self, matrix: PartyMatrix) -> None:
+        events, roles, members = matrix
         run = self.run
         for role in np.unique(roles).tolist():
             cells = self._cells(members[roles == role], events)
@@ -270,7 +270,8 @@ class _Chunk:
             )
         window = np.flatnonzero(self.within[events])
         joint = self._add_window(
-            Seats(events[window], roles, members.take(window, axis=1)), None if few is None else few[window]
+            PartyMatrix(events[window], roles, members.take(window, axis=1)),
+            None if few is None else few[window],
         )
         role = np.broadcast_to(roles[:, None], members.shape)
         if few is not None:
@@ -290,9 +291,9 @@ class _Chunk:
             for each in (each for each in self.values if each.metric):
                 self._add((each, "unnamed", place), cells, self._y(each, events))
 
-    def _add_window(self, seats: Seats, few: Array | None) -> tuple[Array, Array]:
+    def _add_window(self, matrix: PartyMatrix, few: Array | None) -> tuple[Array, Array]:
         """Gives the members and the rows of those events that have higher orders."""
-        events, roles, members = seats
+        events, roles, members = matrix
         assert events is not None
         run = self.run
         joint = few
@@ -323,7 +324,7 @@ class _Chunk:
         return np.ones(len(events)) if y is None else y[events]
 
     def _add_joint(self, members: Array, events: Array) -> None:
-        """Each seat's slope in a term of order m is e_{m−1} of the other seats."""
+        """Each slot's slope in a term of order m is e_{m−1} of the other slots."""
         if not len(events):
             return
         in_turn = self.run.strata and self.run.strata.in_turn(members)
@@ -354,11 +355,11 @@ class _Chunk:
         members = members[:, touched]
         found = []
         by_role = []
-        for seat, other in permutations(range(len(members)), 2):
-            kept = run.sampled[members[seat]] & (members[other] != run.nobody)
+        for slot, other in permutations(range(len(members)), 2):
+            kept = run.sampled[members[slot]] & (members[other] != run.nobody)
             rows = events[touched[kept]]
             within = self.within[rows]
-            columns = {"source": run.source[members[seat, kept]], "other": run.source[members[other, kept]]}
+            columns = {"source": run.source[members[slot, kept]], "other": run.source[members[other, kept]]}
             columns["old"] = (~within).astype(float)
             for each in (each for each in self.values if each.metric):
                 y = self._y(each, rows)
@@ -366,14 +367,14 @@ class _Chunk:
                 columns[f"before {each.metric}"] = y * (~within & (self.period[rows] != LONG_BEFORE))
             found.append(pa.table(columns))
             window = {name: x for name, x in columns.items() if not name.startswith(("old", "before "))}
-            keys = {"role": role[seat, touched[kept]], "phase": self.period[rows]}
+            keys = {"role": role[slot, touched[kept]], "phase": self.period[rows]}
             by_role.append(pa.table(keys | window).filter(within))
         if found:
             self.pairs += [Pairs(None, by_pair(found)), Pairs(None, by_pair(by_role), by_role=True)]
 
 
 class _Cells(NamedTuple):
-    """Each seat of some events, as a cell of the periods that occur × the members."""
+    """Each slot of some events, as a cell of the periods that occur × the members."""
 
     places: Array
     periods: range

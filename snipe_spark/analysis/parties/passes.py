@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from snipe_spark.analysis.credits import Credited, Tally, Totals, parts_of
 from snipe_spark.analysis.linearised import Linearised
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.parties.credits import FEW, Crediting, PartyFacts
+from snipe_spark.analysis.parties.party_matrix import ordered_pairs
 from snipe_spark.analysis.parties.prediction import Fitted, Predictor
 from snipe_spark.analysis.parties.scores import Part, credits_of, first_order_sums
-from snipe_spark.analysis.parties.seats import ordered_pairs
 from snipe_spark.analysis.parties.series import EVERY_EVENT, PERIODS, Series, Term
 from snipe_spark.analysis.parties.table import Gathered, Gathering
 from snipe_spark.analysis.parties.ties import Ties, tie_sums
-from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Component, Target
 from snipe_spark.analysis.variance import Dependence
 from snipe_spark.core.arrays import Array
@@ -79,14 +79,14 @@ def is_triggered(activity: Array | None) -> bool:
 class Passes:
     """What one analysis of the events finds."""
 
-    study: Study
+    model: Model
     events: Events
-    series: Sequence[Series] = ()  # what each of the study's outcomes sums
+    series: Sequence[Series] = ()  # what each of the model's outcomes sums
     timeline: Timeline | None = None
     whole: Table | None = field(default=None, init=False)  # of the series that are not of one segment
 
     def __post_init__(self) -> None:
-        people = self.study.network.people
+        people = self.model.network.people
         self.events = self.events.among(people.members.map(rows_of), people.key)
 
     @cached_property
@@ -94,21 +94,21 @@ class Passes:
         """Of the sources, whose pairs are followed."""
         events = self.events.count()
         roles = self.events.roles
-        most = max(FEW, self.study.options.beta)
+        most = max(FEW, self.model.options.beta)
         pairs = events * roles * (roles - 1)
         if self.events.may_hold_lists and events * most * (most - 1) > _MOST_PAIRS:
             pairs = max(pairs, self.events.batches.reduce(partial(ordered_pairs, most)) or 0)
         return min(
-            1.0, max(_MOST_PAIRS / max(pairs, 1), _LEAST_FOLLOWED / self.study.network.people.facts.sources)
+            1.0, max(_MOST_PAIRS / max(pairs, 1), _LEAST_FOLLOWED / self.model.network.people.facts.sources)
         )
 
     def table(self, series: Sequence[Series], terms: Sequence[Term]) -> Table:
         log.info("Summing the events of each party")
-        network = self.study.network
-        options = self.study.options
+        network = self.model.network
+        options = self.model.options
         engine = network.engine
         people = network.people
-        measures = self.study.columns.measures
+        measures = self.model.columns.measures
         roles = self.events.roles
         plain = (Series(x.name) for x in options.event_metrics if x.kind == "count" and not x.where)
         counts = None if self.whole else next((each for each in plain if each in series), EVERY_EVENT)
@@ -126,12 +126,12 @@ class Passes:
             threads=engine.threads,
         )
         share = self.share if people.treated else 0.0
-        everybody = people.members.map(
-            partial(_everybody, people.design, measures, self.timeline, people.count, share)
+        users = people.members.map(
+            partial(_users, people.design, measures, self.timeline, people.count, share)
         )
         width = len(summed) * (PERIODS * roles + len(terms))
         size = max(people.load.rows, people.load.rows * width // _NARROW)
-        sent = self.events.beside(engine, everybody, size, crediting.rows_at_once, crediting.messages)
+        sent = self.events.beside(engine, users, size, crediting.rows_at_once, crediting.messages)
         members = people.members.map(lambda group: (group.block, group))
         gathering = Gathering(people.design, measures, series, roles, counts, self.timeline)
         arrived = engine.stream([members, sent], people.count).map(gathering.block)
@@ -163,10 +163,10 @@ class Passes:
         return Table(fitted, gathered, facts, fits.balance, triggered, ties)
 
     def credited(
-        self, study: Study, targets: Mapping[Sample, Sequence[Target]], tallies: Sequence[Tally]
+        self, model: Model, targets: Mapping[Sample, Sequence[Target]], tallies: Sequence[Tally]
     ) -> Iterator[Credited]:
         """The parties' route. A pass takes as many segments as a worker has room for."""
-        network = study.network
+        network = model.network
         columns = len({each.whole for each in self.series}) * PERIODS * self.events.roles
         room = max(
             1, network.engine.budget.cells * network.people.count // (network.people.load.rows * columns)
@@ -177,18 +177,18 @@ class Passes:
                 yield self._credited({x: parts_of(targets[x]) for x in samples[start : start + room]})
 
     def _part(self, component: Component, segment: int | None) -> Part:
-        columns = self.study.columns
+        columns = self.model.columns
         series = {columns.outcome(k, 0): each for k, each in enumerate(self.series)}
         return Part(series[component.column]._replace(segment=segment), component.weight)
 
     def units(self, table: Table, segment: int | None) -> float:
         """A slice that lacks the others' rows stands for them too."""
-        people = self.study.network.people
+        people = self.model.network.people
         rows, stood_for = table.gathered.sizes[segment]
         return float(stood_for if people.design.sampled and not people.facts.outside else rows)
 
     def _credited(self, components: Mapping[Sample, Sequence[Component]]) -> Credited:
-        design = self.study.network.design
+        design = self.model.network.design
         draws = design.draws(pa.schema(design.carried).empty_table())
         parts = {x: [self._part(each, x.segment) for each in own] for x, own in components.items()}
         every = [part for own in parts.values() for part in own]
@@ -250,7 +250,7 @@ class _Fits(Summary):
     balance: dict[tuple[Series, int], ScoreSummary]
 
 
-def _everybody(
+def _users(
     design: Design, measures: Measures, timeline: Timeline | None, blocks: int, share: float, group: Group
 ) -> pa.Table:
     rows = group.rows

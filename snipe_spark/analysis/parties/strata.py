@@ -24,7 +24,7 @@ class Stratified:
         self._segment = None if draws.segment is None else np.append(draws.segment, -1)
 
     def together(self, members: Array) -> Array:
-        """For each seat, how many of the event's parties are in its stratum."""
+        """For each slot, how many of the event's parties are in its stratum."""
         has_coin = self._has_coin[members]
         stratum = np.unique(self._stratum[members], return_inverse=True)[1].reshape(members.shape)
         cell = stratum * members.shape[1] + np.arange(members.shape[1])
@@ -46,15 +46,15 @@ class Stratified:
         return np.asarray(((together == 1) | (least[members] > together)).all(axis=0))
 
     def in_turn(self, members: Array) -> Draws:
-        """Each seat's chances given the seats before it. Their factors then multiply as if independent."""
+        """Each slot's chances given the slots before it. Their factors then multiply as if independent."""
         has_coin = self._has_coin[members]
         treated = self._treated[:, members]
         counts = self._counts[:, members]
         size = self._size[members].astype(float)
-        for seat in range(1, len(members)):
-            shared = (self._stratum[members[:seat]] == self._stratum[members[seat]]) & has_coin[:seat]
-            size[seat] -= shared.sum(axis=0)
-            counts[:, seat] -= (treated[:, :seat] & shared).sum(axis=1)
+        for slot in range(1, len(members)):
+            shared = (self._stratum[members[:slot]] == self._stratum[members[slot]]) & has_coin[:slot]
+            size[slot] -= shared.sum(axis=0)
+            counts[:, slot] -= (treated[:, :slot] & shared).sum(axis=1)
         chances = has_coin * counts / np.maximum(size, 1)
         segment = None if self._segment is None else self._segment[members]
         if self._chance is None:

@@ -17,7 +17,7 @@ from snipe_spark.engines.dialects import is_connect
 log = logging.getLogger(__name__)
 
 
-class Keeper:
+class TableCache:
     copies = False  # what it keeps can never be computed again, and so cannot change
 
     def __init__(self) -> None:

@@ -9,26 +9,26 @@ from snipe_spark.analysis.columns import Regressors
 from snipe_spark.analysis.curved import Curved
 from snipe_spark.analysis.estimands import in_turn, target_of, targets_of
 from snipe_spark.analysis.hypotheses import Hypothesis, foundations, hypotheses_of
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.questions import Estimator
-from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Less, Target
 from snipe_spark.analysis.ties import TieRows
 
-# Each gives an estimator that is to lead for a study, or None.
-ESTIMATORS: list[Callable[[Study], Estimator | None]] = []
+# Each gives an estimator that is to lead for a model, or None.
+ESTIMATORS: list[Callable[[Model], Estimator | None]] = []
 
 
-class Agenda:
-    def __init__(self, study: Study, sharper: Sequence[Estimator] = (), deep: bool = False):
+class AnalysisPlan:
+    def __init__(self, model: Model, sharper: Sequence[Estimator] = (), deep: bool = False):
         """The `sharper` estimators come before the regression and plain SNIPE."""
-        self.study = study
+        self.model = model
         self.deep = deep
-        options = study.options
-        self.hypotheses = hypotheses_of(study.columns.measures, study.network.design, options)
+        options = model.options
+        self.hypotheses = hypotheses_of(model.columns.measures, model.network.design, options)
         self.foundations = foundations(self.hypotheses)
-        self.adjusted = Estimator(study, "snipe-adjusted")
-        self.plain = Estimator(study, "snipe", Less.NOTHING)
-        self.linear = [self.adjusted] * options.adjust + [self.plain]
+        self.adjusted = Estimator(model, "snipe-adjusted")
+        self.plain = Estimator(model, "snipe", Less.NOTHING)
+        self.linear = [self.adjusted, self.plain] if options.adjust else [self.plain]
         self.estimators = [
             *sharper,
             *([self.curved] if options.curved else []),
@@ -41,14 +41,14 @@ class Agenda:
 
     @cached_property
     def curved(self) -> Estimator:
-        return Curved.of(self.study, [*self.hypotheses, *self.foundations])
+        return Curved.of(self.model, [*self.hypotheses, *self.foundations])
 
     @cached_property
     def asked(self) -> list[tuple[str, Hypothesis]]:
         """Each estimand with each hypothesis that has it, in the result's order. Slopes come with a total."""
         return [
             (name, each)
-            for name in self.estimands + ["slope"] * ("tte" in self.estimands)
+            for name in ([*self.estimands, "slope"] if "tte" in self.estimands else self.estimands)
             for each in self.hypotheses
             if (name == "ratio") == (each.metric.denominator is not None)
         ]
@@ -56,12 +56,12 @@ class Agenda:
     @cached_property
     def overall(self) -> list[Hypothesis]:
         """The outcomes that were asked for, over all units, for each arm against control."""
-        return [each for each in self.foundations if each.outcome < len(self.study.options.outcome)]
+        return [each for each in self.foundations if each.outcome < len(self.model.options.outcome)]
 
     @cached_property
     def samples(self) -> list[tuple[int, Regressors, tuple[int, ...]]]:
         """Each contrast with each sample that it is estimated on: its regressors and required outcomes."""
-        columns = self.study.columns
+        columns = self.model.columns
         found = (
             (contrast, columns.regressors(each.outcome, contrast), columns.required([each.outcome]))
             for each in self.foundations
@@ -80,18 +80,18 @@ class Agenda:
 
     @property
     def has_same_lift(self) -> bool:
-        options = self.study.options
+        options = self.model.options
         return (
             options.reduces
             and options.beta == 1
             and "tte" in self.estimands
             and "baselines" not in options.estimands
-            and "same-lift" not in self.study.network.design.obstacles
+            and "same-lift" not in self.model.network.design.obstacles
         )
 
     @cached_property
     def ties(self) -> TieRows:
-        first_order = self.study.network.design.is_first_order(self.study.options.beta)
+        first_order = self.model.network.design.is_first_order(self.model.options.beta)
         return TieRows(self.linear, self.foundations, self.overall, first_order and "tte" in self.estimands)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Who takes part in each event. Events with about as many parties make one rectangle: seats × events."""
+"""Who takes part in each event. Events with about as many parties make one rectangle: slots × events."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from snipe_spark.engines.partitioning import Positions
 from snipe_spark.inputs.ids import ids
 from snipe_spark.inputs.logs.event_rows import Batch
 
-_NARROW = 8  # seats, up to which each two are compared
-_MOST_SEATS = 4_000_000  # in one rectangle
+_NARROW = 8  # slots, up to which each two are compared
+_MOST_SLOTS = 4_000_000  # in one rectangle
 
 
 class Role(NamedTuple):
@@ -49,9 +49,9 @@ class Role(NamedTuple):
         if self.counts is None:
             return np.asarray(self.members[None, events])
         counts = self.counts[events]
-        seat = np.arange(counts.max())[:, None]
-        places = (np.cumsum(self.counts) - self.counts)[events] + seat
-        return np.where(seat < counts, self.members.take(places, mode="clip"), nobody)
+        slot = np.arange(counts.max())[:, None]
+        places = (np.cumsum(self.counts) - self.counts)[events] + slot
+        return np.where(slot < counts, self.members.take(places, mode="clip"), nobody)
 
 
 def roles_of(batch: Batch, users: Positions, key: pa.DataType) -> list[Role]:
@@ -65,17 +65,17 @@ def ordered_pairs(most: int, batch: Batch) -> int:
     return int((parties * (parties - 1))[parties <= most].sum())
 
 
-class Seats(NamedTuple):
+class PartyMatrix(NamedTuple):
     events: Array | None  # their rows; None for all
-    roles: Array  # of each seat
-    members: Array  # seats × events
+    roles: Array  # of each slot
+    members: Array  # slots × events
 
 
-def seated(roles: Sequence[Role], nobody: int, source: Array | None) -> Iterator[Seats]:
-    """A user whom an event names twice keeps the first seat, and so does a `source` of several members."""
+def party_matrices(roles: Sequence[Role], nobody: int, source: Array | None) -> Iterator[PartyMatrix]:
+    """A user whom an event names twice keeps the first slot, and so does a `source` of several members."""
     lists = [each.counts for each in roles if each.counts is not None]
     if not lists:
-        yield Seats(
+        yield PartyMatrix(
             None, np.arange(len(roles)), _once_each(np.array([x.members for x in roles]), nobody, source)
         )
         return
@@ -83,18 +83,18 @@ def seated(roles: Sequence[Role], nobody: int, source: Array | None) -> Iterator
     for size in np.unique(size_class).tolist():
         alike = np.flatnonzero(size_class == size)
         for events in np.array_split(
-            alike, min(len(alike), 1 + (len(alike) * len(roles) << size) // _MOST_SEATS)
+            alike, min(len(alike), 1 + (len(alike) * len(roles) << size) // _MOST_SLOTS)
         ):
             padded = [each.padded(events, nobody) for each in roles]
-            seats = np.repeat(np.arange(len(roles)), list(map(len, padded)))
-            yield Seats(events, seats, _once_each(np.vstack(padded), nobody, source))
+            of_slot = np.repeat(np.arange(len(roles)), list(map(len, padded)))
+            yield PartyMatrix(events, of_slot, _once_each(np.vstack(padded), nobody, source))
 
 
 def _once_each(members: Array, nobody: int, source: Array | None) -> Array:
     sources = members if source is None else source[members]
     if len(members) <= _NARROW:
-        for seat in range(len(members) - 1, 0, -1):
-            members[seat, (sources[:seat] == sources[seat]).any(axis=0)] = nobody
+        for slot in range(len(members) - 1, 0, -1):
+            members[slot, (sources[:slot] == sources[slot]).any(axis=0)] = nobody
         return members
     order = np.argsort(sources, axis=0, kind="stable")
     ranks, events = np.nonzero(np.diff(np.take_along_axis(sources, order, 0), axis=0) == 0)

@@ -18,7 +18,7 @@ class _Kept(NamedTuple):
     release: Callable[[], None]
 
 
-class Recall:
+class AnalysisCache:
     def __init__(self, engine: Engine | None):
         """Without an engine it keeps nothing."""
         self._engine = engine
@@ -38,4 +38,4 @@ class Recall:
         return cast(T, self._last[kind].value)
 
 
-FORGETFUL = Recall(None)
+NO_CACHE = AnalysisCache(None)

@@ -46,7 +46,7 @@ class InteractionOrder(DeepCheck):
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
         if self.obstacle:
             return []
-        question = self.agenda.adjusted.ask(hypothesis)
+        question = self.analysis_plan.adjusted.ask(hypothesis)
         added = partial(total_effect, self.higher, above=self.options.beta)
         return [
             question.target(
@@ -81,7 +81,11 @@ class BetaSensitivity(InteractionOrder):
         beta = self.options.beta
         p = self.network.one_p
         orders = sorted({*(lower for lower in range(1, beta) if lower % 2 or p != 0.5), beta, self.higher})
-        return [target_of(self.agenda.sharp.ask(hypothesis, order)) for order in orders if not self.obstacle]
+        return [
+            target_of(self.analysis_plan.sharp.ask(hypothesis, order))
+            for order in orders
+            if not self.obstacle
+        ]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
         usable = [row for target in probes if (row := evidence.row(target)).ci_lower is not None]
@@ -109,7 +113,7 @@ class InfluentialSources(DeepCheck):
     alarms = False  # the caution on concentration says it
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        return [self.agenda.sharpest[hypothesis]]
+        return [self.analysis_plan.sharpest[hypothesis]]
 
     def verdict(self, evidence: Evidence, hypothesis: Hypothesis, probes: Sequence[Target]) -> Verdict:
         estimate = evidence.found.estimates[probes[0]]
@@ -136,7 +140,7 @@ class Rerandomisation(DeepCheck):
     name = "a-a-test"
 
     def probes(self, hypothesis: Hypothesis) -> Sequence[Target]:
-        question = self.agenda.adjusted.ask(hypothesis)
+        question = self.analysis_plan.adjusted.ask(hypothesis)
         total = (targets_of(question, "slope") or targets_of(question, "tte"))[-1]
         return [replace(question.probe(total.formula[0].top), rerandomise=True)]
 

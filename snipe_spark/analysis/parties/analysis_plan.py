@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.analysis_plan import AnalysisPlan
 from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.hypotheses import Hypothesis
+from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.parties.passes import Passes
 from snipe_spark.analysis.parties.scores import role_subset
 from snipe_spark.analysis.parties.series import Series
 from snipe_spark.analysis.questions import Estimator, Question
-from snipe_spark.analysis.study import Study
 from snipe_spark.analysis.targets import Quotient, Sum, Target
 from snipe_spark.engines.base import Engine, rows_of
 from snipe_spark.inputs.choosing_measures import read_measures
@@ -46,7 +46,7 @@ def party_series(options: Options, stretches: Sequence[Stretch] = ()) -> list[Se
     return [*map(Series, names), *(Series(options.outcome[0], stretch=each) for each in stretches)]
 
 
-def party_study(engine: Engine, people: Population, options: Options, series: Sequence[Series]) -> Study:
+def party_model(engine: Engine, people: Population, options: Options, series: Sequence[Series]) -> Model:
     """It has no edges, and its outcomes are no columns of the units."""
     rows = people.units.map(rows_of)
     measures = read_measures(
@@ -58,7 +58,7 @@ def party_study(engine: Engine, people: Population, options: Options, series: Se
         units=people.load.rows, edges=len(options.parties) * people.load.rows + people.load.rows
     )
     network = Network(engine, people, engine.dataset([]), False, facts, people.notes, people.table.remarks)
-    return Study(network, Columns(replace(measures, outcomes=outcomes), 1.0, people.design), options)
+    return Model(network, Columns(replace(measures, outcomes=outcomes), 1.0, people.design), options)
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class PartyQuestion(Question):
 
     def roles(self) -> list[Target]:
         """They add up to the total."""
-        options = self.study.options
+        options = self.model.options
         label = self.label("role")
         names = enumerate([options.id, *options.parties])
         found = [self.target(label._replace(role=name), Quotient(self._role(role))) for role, name in names]
@@ -93,13 +93,13 @@ class PartyQuestion(Question):
 @dataclass(frozen=True, eq=False)
 class Parties(Estimator):
     def ask(self, hypothesis: Hypothesis, beta: int | None = None) -> PartyQuestion:
-        return PartyQuestion(self, hypothesis, beta or self.study.options.beta)
+        return PartyQuestion(self, hypothesis, beta or self.model.options.beta)
 
 
-class PartyAgenda(Agenda):
+class PartyAnalysisPlan(AnalysisPlan):
     def __init__(self, passes: Passes, deep: bool = False):
-        study = passes.study
-        super().__init__(study, deep=deep)
+        model = passes.model
+        super().__init__(model, deep=deep)
         self.passes = passes
-        self.parties = self.sharp = Parties(study, NAME, assumes=ASSUMES)
+        self.parties = self.sharp = Parties(model, NAME, assumes=ASSUMES)
         self.estimators = self.linear = [self.parties]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 
+from snipe_spark.analysis.caching import NO_CACHE, AnalysisCache
 from snipe_spark.analysis.columns import Columns
-from snipe_spark.analysis.recall import FORGETFUL, Recall
 from snipe_spark.engines.base import rows_of
 from snipe_spark.inputs.choosing_measures import read_measures
 from snipe_spark.network.blocks import Network
@@ -20,31 +20,31 @@ def read_columns(network: Network, options: Options) -> Columns:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Model:
     network: Network
     columns: Columns
     options: Options
-    recall: Recall = FORGETFUL  # of earlier calls, where the network outlives them
+    cache: AnalysisCache = NO_CACHE  # of earlier calls, where the network outlives them
 
     @property
     def subject(self) -> tuple[object, Columns]:
-        """Equal for two studies whose passes read the same."""
+        """Equal for two models whose passes read the same."""
         return self.network.blocks, self.columns
 
-    def on(self, network: Network) -> Study:
+    def on(self, network: Network) -> Model:
         """The same measures on another graph, whose variances take linear time."""
         variance = self.options.variance if self.options.variance in ("score", "conservative") else "exposure"
         columns = replace(
             self.columns, mean_degree=network.mean_degree, curved=False, surrounding=0, grouped=False
         )
-        return Study(network, columns, replace(self.options, variance=variance))
+        return Model(network, columns, replace(self.options, variance=variance))
 
-    def surrounded(self, recall: Recall = FORGETFUL) -> Study:
-        """With all that predicts a unit. That needs no outcome, so calls that `recall` can share it."""
+    def surrounded(self, cache: AnalysisCache = NO_CACHE) -> Model:
+        """With all that predicts a unit. That needs no outcome, so calls that `cache` can share it."""
         network = self.network
         if not (self.options.adjust or self.options.cascade):
             return self
         columns = self.columns.surrounded(network.facts.units, grouped=self.options.reduces)
         find = partial(with_surroundings, network, columns.logs, labelled=columns.grouped)
-        network = recall.of(SURROUNDINGS, (network.blocks, columns.averaged, columns.grouped), find)
+        network = cache.of(SURROUNDINGS, (network.blocks, columns.averaged, columns.grouped), find)
         return replace(self, network=network, columns=columns)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snipe_spark.analysis.agenda import Agenda
+from snipe_spark.analysis.analysis_plan import AnalysisPlan
 from snipe_spark.analysis.baselines import Baselines
 from snipe_spark.analysis.estimands import relative, target_of, targets_of
 from snipe_spark.analysis.estimate import Findings
@@ -88,7 +88,7 @@ def silence(arms: Array, centre: float, comparison: Comparison) -> Silence:
 def silences(estimator: Estimator, hypotheses: Sequence[Hypothesis], found: Findings) -> Silences:
     silent = {}
     for each in hypotheses:
-        y = estimator.study.columns.measures.outcomes[each.outcome]
+        y = estimator.model.columns.measures.outcomes[each.outcome]
         total = found.estimates.get(target_of(estimator.ask(each)))
         if total and total.arms is not None:
             silent[y.name, each.comparison.arm] = silence(total.arms, y.centre, each.comparison)
@@ -97,16 +97,14 @@ def silences(estimator: Estimator, hypotheses: Sequence[Hypothesis], found: Find
 
 def treated_shares(people: Population) -> dict[str | None, float]:
     assert people.facts.shares is not None
-    everybody = people.facts.sources * people.launched_share
+    users = people.facts.sources * people.launched_share
     if (
         people.design.sampled
         and not people.facts.unexposed
         and people.facts.sources == people.facts.randomised
     ):
-        everybody = people.facts.launched
-    return dict(
-        zip(people.design.contrast_labels, (people.facts.shares[:, 0] / everybody).tolist(), strict=True)
-    )
+        users = people.facts.launched
+    return dict(zip(people.design.contrast_labels, (people.facts.shares[:, 0] / users).tolist(), strict=True))
 
 
 def row_of(found: Findings, target: Target) -> Row:
@@ -125,45 +123,54 @@ def lifted_rows(found: Findings, effects: Mapping[Target, Target]) -> list[Row]:
     return [with_lift(row_of(found, effect), row_of(found, lift)) for effect, lift in effects.items()]
 
 
-def launches(agenda: Agenda, estimator: Estimator) -> dict[Target, Target]:
+def launches(analysis_plan: AnalysisPlan, estimator: Estimator) -> dict[Target, Target]:
     """To each segment of --launch-by, with their lifts."""
-    questions = map(estimator.ask, agenda.overall)
+    questions = map(estimator.ask, analysis_plan.overall)
     return {x: lift for each in questions for x, lift in with_lifts(each, targets_of(each, "launch")).items()}
 
 
-def lifts(agenda: Agenda) -> list[Target]:
-    return [target for name, each in agenda.asked if name == "tte" for target in agenda.targets("lift", each)]
-
-
-def rollout_curves(agenda: Agenda) -> list[Target]:
+def lifts(analysis_plan: AnalysisPlan) -> list[Target]:
     return [
-        target for each in agenda.overall for target in agenda.targets("rollout", each, agenda.estimators[:1])
+        target
+        for name, each in analysis_plan.asked
+        if name == "tte"
+        for target in analysis_plan.targets("lift", each)
     ]
 
 
-def asked_rows(agenda: Agenda, found: Findings, baselines: Sequence[Baselines] = ()) -> Iterator[Row]:
-    for estimand, hypothesis in agenda.asked:
+def rollout_curves(analysis_plan: AnalysisPlan) -> list[Target]:
+    return [
+        target
+        for each in analysis_plan.overall
+        for target in analysis_plan.targets("rollout", each, analysis_plan.estimators[:1])
+    ]
+
+
+def asked_rows(
+    analysis_plan: AnalysisPlan, found: Findings, baselines: Sequence[Baselines] = ()
+) -> Iterator[Row]:
+    for estimand, hypothesis in analysis_plan.asked:
         if estimand != "tte":
-            yield from (row_of(found, target) for target in agenda.targets(estimand, hypothesis))
+            yield from (row_of(found, target) for target in analysis_plan.targets(estimand, hypothesis))
             continue
-        totals = [total_row(found, estimator.ask(hypothesis)) for estimator in agenda.estimators]
+        totals = [total_row(found, estimator.ask(hypothesis)) for estimator in analysis_plan.estimators]
         yield from totals
-        arms = found.estimates[target_of(agenda.estimators[-1].ask(hypothesis))].arms
-        yield means_row(totals[-1], arms, hypothesis.comparison, agenda.study.options.confidence)
+        arms = found.estimates[target_of(analysis_plan.estimators[-1].ask(hypothesis))].arms
+        yield means_row(totals[-1], arms, hypothesis.comparison, analysis_plan.model.options.confidence)
         yield from (row for each in baselines for row in each.rows(totals[-1], hypothesis, found))
 
 
-def finished(evidence: Evidence, result: Result) -> Result:
+def completed_result(evidence: Evidence, result: Result) -> Result:
     """With the allowances for many looks and many rows, and each total among the exposed."""
-    agenda = evidence.agenda
-    options = agenda.study.options
-    people = agenda.study.network.people
+    analysis_plan = evidence.analysis_plan
+    options = analysis_plan.model.options
+    people = analysis_plan.model.network.people
     assert people.facts.assignment is not None
     complete = {name: evidence.is_complete(name) for name in options.outcome}
     result = replace(result, provenance=Provenance(as_text(people.facts.assignment), None, None, complete))
     rows = [at_any_look(row, options.looks) for row in result.rows]
     if correction := options.correction or ("holm" if len(people.design.comparisons) > 1 else None):
-        rows = with_correction(rows, agenda.estimands, correction)
+        rows = with_correction(rows, analysis_plan.estimands, correction)
     if not people.table.logged:
         return replace(result, rows=rows)
     stands_for = people.design.stands_for

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from snipe_spark.analysis.study import Study, read_columns
+from snipe_spark.analysis.model import Model, read_columns
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
 from snipe_spark.designs.base import Design
@@ -22,17 +22,19 @@ def has_outsiders(network: Network) -> bool:
     return bool(network.people.facts.outside) and not network.people.two_sided
 
 
-def with_everybody(study: Study, join: Callable[[], Network]) -> tuple[Study, list[str]]:
-    """The study that the reduced estimator is to run on, and a note on whose outcomes it counts."""
-    if study.network.people.facts.unexposed:
-        return study, []
-    if not has_outsiders(study.network):
+def with_non_enrolled(model: Model, join: Callable[[], Network]) -> tuple[Model, list[str]]:
+    """The model that the reduced estimator is to run on, and a note on whose outcomes it counts."""
+    if model.network.people.facts.unexposed:
+        return model, []
+    if not has_outsiders(model.network):
         hint = "Add the rows of those who were not enrolled, with their outcomes, and it narrows further."
-        return study, [f"snipe-reduced counts only the enrolled. {hint}"] * (
-            study.network.design.sampled and not study.network.people.two_sided
+        return model, (
+            [f"snipe-reduced counts only the enrolled. {hint}"]
+            if model.network.design.sampled and not model.network.people.two_sided
+            else []
         )
     whole = join()
-    measures = study.columns.measures
+    measures = model.columns.measures
     enrolled, outside = whole.people.units.total(partial(_counts, whole.design, measures))
     rows = enrolled[0] + outside[0]
     implied = enrolled[1]
@@ -42,13 +44,13 @@ def with_everybody(study: Study, join: Callable[[], Network]) -> tuple[Study, li
         why = f"--enrolled implies about {implied:,.0f} rows in all, and the table has {rows:,.0f}"
     elif (outside[3:] / outside[0] < enrolled[3:] / enrolled[0] / 2).any():
         why = "too few of the other rows have an outcome"
-    if why and study.options.cascade:
+    if why and model.options.cascade:
         raise InputError(f"--cascade needs everybody's outcome in a slice, but {why}.")
     if why:
-        return study, [
+        return model, [
             f"snipe-reduced counts only the enrolled, as {why}. Give everybody's outcome to narrow it."
         ]
-    columns = read_columns(whole, replace(study.options, cap=None, cap_tails=None))
+    columns = read_columns(whole, replace(model.options, cap=None, cap_tails=None))
     outcomes = [
         replace(y, cap=x.cap) for x, y in zip(measures.outcomes, columns.measures.outcomes, strict=True)
     ]
@@ -56,10 +58,10 @@ def with_everybody(study: Study, join: Callable[[], Network]) -> tuple[Study, li
         columns, measures=replace(columns.measures, outcomes=outcomes, segments=measures.segments)
     )
     note = (
-        f"snipe-{'cascade' if study.options.cascade else 'reduced'} also counts the outcomes of the "
+        f"snipe-{'cascade' if model.options.cascade else 'reduced'} also counts the outcomes of the "
         f"{outside[0]:,.0f} rows that were not enrolled."
     )
-    return Study(whole, columns, study.options).surrounded(), [note]
+    return Model(whole, columns, model.options).surrounded(), [note]
 
 
 def _counts(design: Design, measures: Measures, group: Group) -> Array:
