@@ -56,3 +56,16 @@ def slices(tables: Iterable[pa.Table], most_rows: int, most_bytes: int) -> Itera
     for rows in tables:
         step = max(1, min(most_rows, len(rows) * most_bytes // max(rows.nbytes, 1)))
         yield from (rows[start : start + step] for start in range(0, max(len(rows), 1), step))
+
+
+def joined_up(tables: Iterable[pa.Table], most_rows: int, most_bytes: int) -> Iterator[pa.Table]:
+    """Small tables together, for work that has a fixed cost for each."""
+    held: list[pa.Table] = []
+    for rows in tables:
+        with_next = [*held, rows]
+        if held and (sum(map(len, with_next)) > most_rows or sum(x.nbytes for x in with_next) > most_bytes):
+            yield pa.concat_tables(held)
+            held = []
+        held.append(rows)
+    if held:
+        yield pa.concat_tables(held)

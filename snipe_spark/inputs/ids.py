@@ -15,7 +15,7 @@ from snipe_spark.core.columns import as_mask, matches, null_where
 from snipe_spark.core.summary import Summary, top
 from snipe_spark.engines.partitioning import hashes
 from snipe_spark.formats.table import Variable
-from snipe_spark.formats.values import consists_of, inexact_ids, labels
+from snipe_spark.formats.values import consists_of, inexact_ids, is_tidy, labels
 from snipe_spark.inputs.faults import Fault, Refuser, tally
 
 ROUNDED_ID = "Its digits are lost: export the ids again as text or integers."
@@ -52,8 +52,10 @@ def ids(column: pa.ChunkedArray, key: pa.DataType) -> pa.ChunkedArray:
         values = np.asarray(column)
         whole = (np.abs(values) < 2**53) & (values == np.floor(values))
         return pa.chunked_array([pa.array(np.where(whole, values, 0).astype(np.int64), mask=~whole)])
-    text = labels(column)
-    text = null_where(inexact_ids(column, text), text)
+    text = column
+    if column.type != pa.string() or not is_tidy(column):
+        text = labels(column)
+        text = null_where(inexact_ids(column, text), text)
     return text if key == pa.string() else null_where(~integer_labels(text), text).cast(key)
 
 

@@ -81,15 +81,14 @@ class Crediting:
     terms: Sequence[Term]
     beta: int
     blocks: int
-    rows_at_once: int
     threads: int
+
+    def in_segments(self, users: pa.Table) -> Array:
+        return np.isin(users["segment"], [each.segment for each in self.series if each.segment is not None])
 
     def messages(self, users: pa.Table, batches: Iterator[Batch]) -> Iterator[tuple[int, object]]:
         """By block. `users` has each member's `id`, `place`, `source`, `segment` and design."""
         run = _Run(self, users)
-        if all(each.segment is not None for each in self.series):
-            chosen = (run.of_the_segments(batch.rows) for batch in batches)
-            batches = map(Batch, _batched(self.rows_at_once, chosen))
         sums: dict[Column, Array] = {}
         facts = None
         for added, found, pairs in in_order(run.credited, batches, self.threads):
@@ -112,18 +111,6 @@ def _add_to(sums: dict[Column, Array], added: dict[Column, Array]) -> None:
         sums[column] = np.add(sums[column], values, out=sums[column]) if column in sums else values
 
 
-def _batched(most: int, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
-    """Joins small tables, as crediting one costs an array for all the members."""
-    held = list[pa.Table]()
-    for rows in tables:
-        if held and sum(map(len, held)) + len(rows) > most:
-            yield pa.concat_tables(held)
-            held = []
-        held.append(rows)
-    if held:
-        yield pa.concat_tables(held)
-
-
 class _Run:
     """Every array by member has one more row, for nobody."""
 
@@ -133,8 +120,7 @@ class _Run:
         self.positions = Positions(users["id"])
         self.source = np.append(users["source"], -1)
         self.segment = np.append(users["segment"], -1)
-        self.segments = list(dict.fromkeys(x.segment for x in task.series if x.segment is not None))
-        self.in_segments = np.isin(self.segment, self.segments)
+        self.in_segments = np.append(task.in_segments(users), False)
         self.sampled = np.append(users["sampled"], False)
         self.has_coin = np.append(np.ones(self.nobody, bool), False)
         self.factors: dict[Factor, Array] = {}
@@ -149,18 +135,13 @@ class _Run:
             if design.fixed_counts:
                 self.strata = Stratified(np.asarray(users["stratum"]), np.asarray(users["m"]), draws)
 
-    def _actors(self, rows: pa.Table) -> Array:
-        return self.positions.of(ids(rows["id"], self.task.key))
-
-    def of_the_segments(self, rows: pa.Table) -> pa.Table:
-        return rows.filter(self.in_segments[self._actors(rows)])
-
     def credited(self, batch: Batch) -> _Credited:
         """A segment's series are those of its own events, so its cost is in proportion to them."""
         parts: dict[int | None, pa.Table] = {None: batch.rows}
-        if self.segments:
-            chosen = self.of_the_segments(batch.rows)
-            parts |= split_rows(chosen, self.segment[self._actors(chosen)], MAX_SEGMENTS)
+        if any(each.segment is not None for each in self.task.series):
+            actors = self.positions.of(ids(batch.rows["id"], self.task.key))
+            chosen = self.in_segments[actors]
+            parts |= split_rows(batch.rows.filter(chosen), self.segment[actors[chosen]], MAX_SEGMENTS)
         sums: dict[Column, Array] = {}
         facts = PartyFacts(batch.facts)
         pairs = []

@@ -122,7 +122,6 @@ class Passes:
             terms=terms,
             beta=max((order for _, order in terms), default=1),
             blocks=people.count,
-            rows_at_once=engine.budget.edges // 2 * engine.threads,
             threads=engine.threads,
         )
         share = self.share if people.treated else 0.0
@@ -131,7 +130,9 @@ class Passes:
         )
         width = len(summed) * (PERIODS * roles + len(terms))
         size = max(people.load.rows, people.load.rows * width // _NARROW)
-        sent = self.events.beside(engine, users, size, crediting.rows_at_once, crediting.messages)
+        actors = crediting.in_segments if all(each.segment is not None for each in summed) else None
+        rows_at_once = engine.budget.edges // 2 * engine.threads
+        sent = self.events.beside(engine, users, size, rows_at_once, crediting.messages, actors)
         members = people.members.map(lambda group: (group.block, group))
         gathering = Gathering(people.design, measures, series, roles, counts, self.timeline)
         arrived = engine.stream([members, sent], people.count).map(gathering.block)

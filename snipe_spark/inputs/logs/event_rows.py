@@ -15,6 +15,7 @@ from snipe_spark.core.columns import stacked_columns
 from snipe_spark.core.limits import MAX_MAGNITUDE
 from snipe_spark.core.summary import Summary
 from snipe_spark.core.times import DAY, NEVER
+from snipe_spark.engines.partitioning import Positions
 from snipe_spark.formats.arrow_types import is_list
 from snipe_spark.formats.nesting import as_lists, list_lengths
 from snipe_spark.formats.table import Variable
@@ -106,6 +107,10 @@ class EventReader:
         """Every id in these stored rows."""
         parties = (members_of(rows[each.key], self.separators)[0] for each in self.parties)
         return stacked_columns((ids(each, self.key) for each in (rows[self.id.key], *parties)), self.key)
+
+    def of_actors(self, users: Positions, wanted: Array, rows: pa.Table) -> pa.Table:
+        """The stored rows whose own user is `wanted`."""
+        return rows.filter(wanted[users.of(ids(rows[self.id.key], self.key))])
 
     def with_all_history(self, rows: pa.Table) -> Batch:
         return self.typed(self.window.cut(rows, NEVER + 1))

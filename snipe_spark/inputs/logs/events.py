@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snipe_spark.core.arrays import in_order
-from snipe_spark.core.columns import slices
+from snipe_spark.core.arrays import Array, in_order
+from snipe_spark.core.columns import joined_up, slices
 from snipe_spark.core.errors import InputError, option
 from snipe_spark.core.findings import Finding
 from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.engines.lookups import looked_up
+from snipe_spark.engines.partitioning import Positions
 from snipe_spark.formats.table import Table
 from snipe_spark.inputs.clock import spelled
 from snipe_spark.inputs.faults import NOT_A_NUMBER, Refuser
@@ -89,16 +92,22 @@ class Events:
         size: int,
         most_rows: int,
         work: Callable[[pa.Table, Iterator[Batch]], Iterator[T]],
+        actors: Callable[[pa.Table], Array] | None = None,
     ) -> Dataset[T]:
-        """`work` gets runs of `batches`, after at least those of the `size` users whose `id` they name."""
-        reader = self.reader
+        """`work` gets runs of `batches`, after at least those of the `size` users whose `id` they name.
+
+        `actors` picks some of those users, and then only their own events are read.
+        """
+        reader = replace(self.reader, samples=False) if actors else self.reader
         threads = engine.threads
         most_bytes = engine.budget.batch * threads
 
         def typed(known: pa.Table, stored: Iterator[pa.Table]) -> Iterator[T]:
-            return work(
-                known, in_order(reader.with_all_history, slices(stored, most_rows, most_bytes), threads)
-            )
+            pieces = slices(stored, most_rows, most_bytes)
+            if actors:
+                own = partial(reader.of_actors, Positions(known["id"]), np.append(actors(known), False))
+                pieces = joined_up(in_order(own, pieces, threads), most_rows, most_bytes)
+            return work(known, in_order(reader.with_all_history, pieces, threads))
 
         return looked_up(engine, self.table.rows, reader.named, users, size, typed)
 
