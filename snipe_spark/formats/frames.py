@@ -26,27 +26,22 @@ Read = Callable[[Sequence[int]], Sequence[pa.ChunkedArray]]  # the columns at so
 
 
 def collected(table: Any) -> Any:
-    """As Arrow, if Narwhals knows its kind. A lazy query is run once, as it may give other rows next time."""
-    if isinstance(table, pa.RecordBatchReader | pa.RecordBatch):
-        return pa.Table.from_batches([table] if isinstance(table, pa.RecordBatch) else table, table.schema)
-    if isinstance(table, str | pd.DataFrame | pa.Table) or is_spark_frame(table):
+    """As Arrow, if it is a frame of another kind. A lazy query is run once, as its rows may change."""
+    if isinstance(table, pd.DataFrame | pa.Table) or is_spark_frame(table):
         return table
     import narwhals as nw
 
     frame = nw.from_native(table, pass_through=True)
-    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
-        return table
-    beyond_arrow = [name for name, kind in frame.collect_schema().items() if kind in (nw.Int128, nw.UInt128)]
-    if beyond_arrow:
-        frame = frame.with_columns(nw.col(beyond_arrow).cast(nw.String))
-    objects = [name for name, kind in frame.collect_schema().items() if kind == nw.Object]
-    if objects:
-        frame = frame.lazy().collect()
-        spelled = (
-            nw.new_series(x, from_objects(frame[x].to_list()).to_pylist(), backend="polars") for x in objects
-        )
-        frame = frame.with_columns(*spelled)
-    return frame.lazy().collect(backend="pyarrow").to_native()
+    is_frame = isinstance(frame, nw.DataFrame | nw.LazyFrame)
+    if is_frame and frame.implementation.is_polars():
+        polars = frame.lazy().collect().to_native()
+        beyond_arrow = [x for x in polars if str(x.dtype) in ("Int128", "UInt128", "Object")]
+        return polars.with_columns(x.map_elements(format, return_dtype=str) for x in beyond_arrow).to_arrow()
+    if isinstance(table, pa.RecordBatch | pa.RecordBatchReader) or (
+        is_frame and hasattr(table, "__arrow_c_stream__")
+    ):
+        return pa.table(table)  # unlike Narwhals, it lets a join keep two columns of one name
+    return frame.lazy().collect(backend="pyarrow").to_native() if is_frame else table
 
 
 def like(example: Any, rows: pa.Table) -> Any:

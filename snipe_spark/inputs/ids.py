@@ -64,10 +64,12 @@ def tidy_ids(column: pa.ChunkedArray, key: pa.DataType) -> pa.ChunkedArray:
     return ids(column, key if is_int64(column.type) or column.type == pa.float64() else pa.string())
 
 
-def rounded_ids(column: pa.ChunkedArray) -> Fault | None:
-    """Of a column that may have gaps."""
-    text = column if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) else labels(column)
-    return tally(inexact_ids(column, text), {"id": column})
+def lost_ids(column: pa.ChunkedArray, tidy: pa.ChunkedArray) -> Fault | None:
+    """Of a column that may have gaps: the values that `tidy_ids` could make no id of."""
+    if tidy.null_count == column.null_count:
+        return None
+    gaps = column.filter(pc.is_null(tidy))
+    return tally(as_mask(pc.is_valid(labels(gaps))), {"id": gaps})
 
 
 @dataclass(frozen=True)

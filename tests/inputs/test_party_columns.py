@@ -134,3 +134,10 @@ def test_first_exposures_against_their_definition(seed):
     assert sorted(firsts.switches) == sorted(row for rows in switches for row in rows)
     tied = [rows[0] for rows in by_user if len({arm[row] for row in rows if at[row] == at[rows[0]]}) > 1]
     assert sorted(firsts.tied(arm)) == sorted(tied)
+
+
+@pytest.mark.parametrize("party", [2.0**60, 1.5, "1.23E+17"])
+def test_a_party_that_can_be_no_id_is_refused(party):
+    readers = POSTS["reader"].astype(type(party)).mask(POSTS.index % 9 == 0, party)
+    with pytest.raises(InputError, match='a rounded number in column "reader"'):
+        estimated(POSTS.assign(reader=readers))

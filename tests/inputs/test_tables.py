@@ -3,6 +3,7 @@
 import uuid
 from decimal import Decimal
 
+import duckdb
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -116,3 +117,18 @@ def test_graph_objects():
 def test_unusable_tables(units, pattern):
     with pytest.raises(InputError, match=pattern):
         estimate_tte(EDGES, units, 0.3)
+
+
+def test_arrow_batches_and_streams():
+    batch = pa.RecordBatch.from_pandas(UNITS)
+    for units in (batch, pa.RecordBatchReader.from_batches(batch.schema, [batch[:20], batch[20:]])):
+        assert_same(estimate_tte(EDGES, units, 0.3), CLEAN)
+
+
+def test_a_duckdb_join_with_two_columns_of_one_name():
+    connection = duckdb.connect()
+    connection.register("u", UNITS)
+    joined = connection.sql(
+        "select a.id, a.treatment, a.outcome, a.region, b.region from u a join u b using (id)"
+    )
+    assert_same(estimate_tte(EDGES, joined, 0.3), CLEAN)

@@ -24,7 +24,7 @@ from snipe_spark.inputs.clock import TimeFacts
 from snipe_spark.inputs.currencies import Currencies
 from snipe_spark.inputs.faults import Fault, tally
 from snipe_spark.inputs.filters import Filter, FilterFacts
-from snipe_spark.inputs.ids import IdFaults, ids, rounded_ids, tidy_ids
+from snipe_spark.inputs.ids import IdFaults, ids, lost_ids, tidy_ids
 from snipe_spark.inputs.lists import USUAL_SEPARATORS, CellFacts, members_of
 from snipe_spark.inputs.logs.days import MOST_DAYS
 from snipe_spark.inputs.logs.periods import EventWindow, TimedRows
@@ -148,9 +148,10 @@ class EventReader:
         """Text always gives lists, so that the type does not depend on which rows are at hand."""
         members, counts = members_of(column, self.separators)
         tidy = tidy_ids(members, self.key)
+        faults = IdFaults(rounded=lost_ids(members, tidy))
         if column.type == pa.string() or counts is not None:
             tidy = as_lists(tidy, np.ones(len(column), np.int64) if counts is None else counts)
-        return tidy, IdFaults(rounded=rounded_ids(members))
+        return tidy, faults
 
     def _days(self, times: Array) -> tuple[Array, int] | None:
         """Each event's whole day, from 1, and how many there are. Those outside them are at the two ends."""
