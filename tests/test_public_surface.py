@@ -47,7 +47,7 @@ OPTIONS = {
         launch_by {PARTIES} {EXPOSED} {TIES} {DESIGN} {READING} {FOLDER}""",
     "plan": f"""edges units sources outcome p beta effect power max_cluster_size self_loops covariates
         missing_outcome missing_covariate confidence ramp max_share scratch
-        events metrics time start end edge_time parties event_id id_map
+        events metrics time start end edge_time parties event_id id_map goals guardrails assume looks
         {TIES} {DESIGN} {READING} {FOLDER}""",
     "assign": f"units edges salt find_clusters output max_cluster_size p treatment ramp {DESIGN} {READING}",
     "simulate": f"""logs nodes degree graph hub_degree p vary_p beta outcomes ids seed format engine

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 from snipe_spark.analysis.columns import Regressors
@@ -19,8 +19,18 @@ ESTIMATORS: list[Callable[[Model], Estimator | None]] = []
 
 
 class AnalysisPlan:
-    def __init__(self, model: Model, sharper: Sequence[Estimator] = (), deep: bool = False):
-        """The `sharper` estimators come before the regression and plain SNIPE."""
+    def __init__(
+        self,
+        model: Model,
+        sharper: Sequence[Estimator] = (),
+        deep: bool = False,
+        hidden: Mapping[str, str] | None = None,
+    ):
+        """The `sharper` estimators come before the regression and plain SNIPE.
+
+        The `hidden` outcomes are checked, but get no rows: each is only a part of the metric that it names.
+        """
+        self.hidden = hidden or {}
         self.model = model
         self.deep = deep
         options = model.options

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
@@ -15,7 +15,7 @@ from snipe_spark.analysis.linearised import Linearised
 from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.scores import Influence, ScoreSums, score_sums
-from snipe_spark.analysis.targets import Target
+from snipe_spark.analysis.targets import Component, Target, value_of
 from snipe_spark.analysis.variance import Dependence, VarianceComponents
 from snipe_spark.core.arrays import Array
 from snipe_spark.network.samples import Sample
@@ -48,6 +48,7 @@ class Estimate:
     rerandomisations: Array | None = None
     size: float = 0.0  # how many units it is a mean of, with the weights of their rows
     unit_fit: Callable[[], UnitFit | None] = lambda: None
+    means: Mapping[Component, float] = field(default_factory=dict)  # of its sample's parts
 
 
 class Findings:
@@ -104,7 +105,7 @@ def _of_a_sample(
     rounding = _ROUNDING * (linear.gradients.power(2) @ sums.parts)
     critical = critical_value(options.confidence)
     weak = {
-        bottom: abs(sum(c * linear.means[part] for part, c in bottom)) <= critical * math.sqrt(variance)
+        bottom: abs(value_of(bottom, linear.means)) <= critical * math.sqrt(variance)
         for bottom, variance in zip(linear.denominators, sums.denominators, strict=True)
     }
 
@@ -135,6 +136,7 @@ def _of_a_sample(
             largest=sums.influences[k].shares(variance.score) if varies and k in sums.influences else (),
             rerandomisations=sums.rerandomisations.get(k) if varies else None,
             size=float(sizes[0]),
+            means=linear.means,
             unit_fit=partial(totals.unit_fit, target.components[0]),
         )
 

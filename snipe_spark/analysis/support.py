@@ -24,15 +24,29 @@ def order_obstacle(network: Network, beta: int) -> str | None:
     return None
 
 
+def _of_totals_alone(options: Options) -> str | None:
+    derived = options.derived
+    parts = {part for each in derived.values() for part in each if part.endswith(")")}
+    return (
+        None
+        if {*derived, *parts}.isdisjoint(options.outcome)
+        else "it is not for a ratio, a mean or a percentile"
+    )
+
+
 def curve_obstacle(network: Network, options: Options) -> str | None:
-    reason = network.design.obstacles.get("curve") or ("it corrects β = 1" if options.beta > 1 else None)
+    reason = (
+        _of_totals_alone(options)
+        or network.design.obstacles.get("curve")
+        or ("it corrects β = 1" if options.beta > 1 else None)
+    )
     reason = reason or ("--cascade takes effects within one hop to be straight" if options.cascade else None)
     return reason or (None if network.one_p else "it needs edges that all count alike")
 
 
 def cascade_obstacle(network: Network, options: Options) -> str | None:
     """Completes "Use --cascade, but ..."."""
-    if reason := network.design.obstacles.get("cascade"):
+    if reason := _of_totals_alone(options) or network.design.obstacles.get("cascade"):
         return reason
     if not network.has_own or network.people.two_sided:
         return (

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from snipe_spark.analysis.columns import Regressors
 from snipe_spark.analysis.model import Model
@@ -41,6 +41,11 @@ class Component(NamedTuple):
 
 
 Sum = tuple[tuple[Component, float], ...]
+Evaluated = tuple[float, Mapping[Component, float]]  # a value and its gradient
+
+
+def value_of(terms: Sum, means: Mapping[Component, float]) -> float:
+    return sum(c * means[part] for part, c in terms)
 
 
 def scaled(terms: Sum, by: float) -> Sum:
@@ -51,6 +56,36 @@ class Quotient(NamedTuple):
     top: Sum
     bottom: Sum = ()  # none stands for 1
     absolute: bool = False  # divide by the size of `bottom`, so that the sign is that of `top`
+
+    @property
+    def sums(self) -> list[Sum]:
+        return [self.top, self.bottom]
+
+    @property
+    def denominators(self) -> list[Sum]:
+        return [self.bottom] if self.bottom else []
+
+    def evaluated(self, means: Mapping[Component, float]) -> Evaluated | None:
+        above = value_of(self.top, means)
+        if not (below := value_of(self.bottom, means) if self.bottom else 1.0):
+            return None
+        scale = 1 / (abs(below) if self.absolute else below)
+        gradient = defaultdict[Component, float](float)
+        for part, c in self.top + scaled(self.bottom, -above / below):
+            gradient[part] += c * scale
+        return above * scale, gradient
+
+
+class Expression(Protocol):
+    """Any other smooth function of the means."""
+
+    @property
+    def sums(self) -> list[Sum]: ...
+
+    @property
+    def denominators(self) -> list[Sum]: ...
+
+    def evaluated(self, means: Mapping[Component, float]) -> Evaluated | None: ...
 
 
 class Label(NamedTuple):
@@ -84,6 +119,7 @@ class Target:
     total: bool = False  # a total effect: its difference in means and its largest scores are kept
     rerandomise: bool = False  # also run the A/A check on its residuals
     if_constant: str | None = None  # why it has no variance, where the outcome is not the cause
+    derived: tuple[Expression, ...] = ()  # added to the formula
 
     @property
     def plain_total(self) -> bool:
@@ -97,11 +133,15 @@ class Target:
 
     @cached_property
     def components(self) -> list[Component]:
-        return list(dict.fromkeys(part for each in self.formula for part, _ in each.top + each.bottom))
+        return list(dict.fromkeys(part for each in self._terms for terms in each.sums for part, _ in terms))
+
+    @property
+    def _terms(self) -> tuple[Expression, ...]:
+        return *self.formula, *self.derived
 
     @property
     def denominators(self) -> list[Sum]:
-        return [each.bottom for each in self.formula if each.bottom]
+        return [bottom for each in self._terms for bottom in each.denominators]
 
     @property
     def corrected(self) -> bool:
@@ -120,17 +160,14 @@ class Target:
         terms = (term for part in self.components for term, _ in part.weight.terms)
         return any(isinstance(term, Product) and term.degree > 1 for term in terms)
 
-    def evaluated(self, means: Mapping[Component, float]) -> tuple[float, dict[Component, float]] | None:
-        """Its value and gradient; None if a denominator is zero."""
+    def evaluated(self, means: Mapping[Component, float]) -> Evaluated | None:
+        """None if a denominator is zero."""
         value = 0.0
         gradient = defaultdict[Component, float](float)
-        for top, bottom, absolute in self.formula:
-            above = sum(c * means[part] for part, c in top)
-            below = sum(c * means[part] for part, c in bottom) if bottom else 1.0
-            if not below:
+        for term in self._terms:
+            if not (found := term.evaluated(means)):
                 return None
-            scale = 1 / (abs(below) if absolute else below)
-            value += above * scale
-            for part, c in top + scaled(bottom, -above / below):
-                gradient[part] += c * scale
+            value += found[0]
+            for part, slope in found[1].items():
+                gradient[part] += slope
         return value, gradient

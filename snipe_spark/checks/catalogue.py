@@ -130,5 +130,9 @@ def judge(checks: Sequence[Check], evidence: Evidence) -> tuple[list[str], list[
                 warnings.append(verdict.message)
             if check.runs != "always" or (check.listed and check.options.checks):
                 diagnostics.append(diagnostic(check.name, verdict))
-    outcomes = [None, *(y.name for y in checks[0].columns.measures.outcomes)]
+    outcomes = [
+        None,
+        *(y.name for y in checks[0].columns.measures.outcomes),
+        *(x.outcome for x in diagnostics),
+    ]
     return list(dict.fromkeys(warnings)), notes, sorted(diagnostics, key=lambda x: outcomes.index(x.outcome))

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from snipe_spark.analysis.dependence import COSTLY_PAIRS
 from snipe_spark.analysis.estimate import Estimate
 from snipe_spark.analysis.variance import PLAIN_ONLY
 from snipe_spark.checks.base import Check, Evidence, Verdict
 from snipe_spark.core.privacy import private
-from snipe_spark.inputs.measures import Measures
+from snipe_spark.inputs.caps import Cap
 from snipe_spark.options.definitions import Options
 from snipe_spark.output.row import Row
 from snipe_spark.output.wording import number
@@ -76,8 +76,7 @@ class Assumptions(Caution):
         yield from warnings
         yield from (Verdict("note", note, narrows=True) for note in [*notes, *self._edges_left_out()])
         yield from (Verdict("note", note) for note in self._left_out())
-        if options.cap or options.cap_tails:
-            yield from cap_remarks(options, self.columns.measures)
+        yield from cap_remarks(options, self.columns.measures.caps)
         yield from (Verdict("note", each.assumes) for each in self.analysis_plan.estimators if each.assumes)
         if "direct" in self.analysis_plan.estimands and len(self.analysis_plan.estimators) > 1:
             yield Verdict("note", DIRECT_EFFECTS)
@@ -114,10 +113,12 @@ class Assumptions(Caution):
             )
 
 
-def cap_remarks(options: Options, measures: Measures) -> Iterator[str | Verdict]:
-    caps = {y.name: y.cap for y in measures.outcomes if y.cap}
+def cap_remarks(options: Options, caps: Mapping[str, Cap]) -> Iterator[str | Verdict]:
+    if not caps:
+        return
     listed = "; ".join(
         f'"{name}" at {"" if cap.bottom is None else f"{number(cap.bottom)} and "}{number(cap.top)}, '
+        f"{'from the pre-period, ' if cap.from_past else ''}"
         f"which removed {cap.removed:.1%} of its total"
         for name, cap in caps.items()
     )
@@ -200,8 +201,9 @@ class Nulls(Caution):
     name = "nulls"
 
     def sentences(self, evidence: Evidence) -> Iterator[str | Verdict]:
-        for note in dict.fromkeys(row.note for row in evidence.rows if row.note and not row.role):
-            affected = [row for row in evidence.rows if row.note == note]
+        rows = [row for row in evidence.rows if row.outcome not in self.analysis_plan.hidden]
+        for note in dict.fromkeys(row.note for row in rows if row.note and not row.role):
+            affected = [row for row in rows if row.note == note]
             estimators = list(dict.fromkeys(row.estimator for row in affected))
             sentence = f"{', '.join(estimators)} for {_listed(affected)}: {note}."
             # Only a gap in the leading estimator's own numbers endangers the answer.

@@ -41,7 +41,7 @@ def has_coverage(network: Network, options: Options) -> bool:
     """Events say nothing of the ties along which another outcome moves."""
     if not network.meetings or options.edge_window != "before":
         return False
-    return not network.meetings.of_events or any(x.name in options.outcome for x in options.event_metrics)
+    return not network.meetings.of_events or any(x.name in options.totals for x in options.event_metrics)
 
 
 def graph_coverage(network: Network, options: Options) -> Verdict:
@@ -70,20 +70,11 @@ def graph_coverage(network: Network, options: Options) -> Verdict:
             "--party if both sides have coins. If treatment cannot change who meets whom, "
             f"{'leave the edges out and ' if meetings.of_events else ''}use --edge-window during."
         )
-    elif (
-        options.cap
-        or options.cap_tails
-        or any(x.kind == "any" and x.name in options.outcome for x in options.event_metrics)
-    ):
-        remedy = (
-            "With --party, uncapped counts and sums need no graph, but `any` and capped metrics still do. "
-            "Judge by a count or a sum."
-        )
     elif not options.edge_time:  # so the meetings come from --party
         remedy = "The events name their parties, which need no graph: leave --assume out."
     else:
         remedy = (
-            "For counts and sums of these interactions, give them as --events and name the other end with "
+            "For metrics of these interactions, give them as --events and name the other end with "
             "--party, which needs no graph. If treatment cannot move the ties, use --edge-window during."
         )
     return Verdict("warn", finding, remedy, details=details)

@@ -10,12 +10,12 @@ import numpy as np
 
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.parties.analysis_plan import PartyAnalysisPlan, has_small_strata
-from snipe_spark.analysis.parties.credits import FEW
+from snipe_spark.analysis.parties.locating import FEW
 from snipe_spark.analysis.parties.passes import Passes, Table, expects_idle_users
 from snipe_spark.analysis.parties.series import Series
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import Check, Evidence, HypothesisCheck, Verdict
-from snipe_spark.checks.cautions import Caution
+from snipe_spark.checks.cautions import Caution, cap_remarks
 from snipe_spark.checks.gaps import Gap, clearest
 from snipe_spark.checks.levels import LEVELS
 from snipe_spark.core.errors import shell_word
@@ -135,6 +135,7 @@ class PartyCautions(PartyCheck, Caution):
     def sentences(self, evidence: Evidence) -> Iterator[str | Verdict]:
         facts = self.table.facts
         events = facts.events.within if facts.events else 0
+        yield from cap_remarks(self.options, self.passes.caps)
         if facts.varied:
             yield Verdict(
                 "note",
@@ -238,7 +239,7 @@ class ThirdParties(PartyCheck, HypothesisCheck):
                 "Third parties were not looked for: that needs a sound design, with no small strata.",
             )
         scores = self.table.ties and self.table.ties.third_parties.get(
-            (Series(name), hypothesis.comparison.contrast)
+            (Series(self.passes.additive(name)), hypothesis.comparison.contrast)
         )
         total, error, df = scores.adjusted(0, range(1, len(scores.totals))) if scores else (0, 0, None)
         if not error:
@@ -254,8 +255,8 @@ class ThirdParties(PartyCheck, HypothesisCheck):
                 "pass", finding, p_value=p, unseen=((total - margin) / scale, (total + margin) / scale)
             )
         finding = (
-            f'Treating a user {"raises" if total > 0 else "lowers"} the "{name}" that their old contacts '
-            "have "
+            f'Treating a user {"raises" if total > 0 else "lowers"} the "{self.passes.additive(name)}" that '
+            "their old contacts have "
             f"with others, by {number(abs(total) / scale)} for each unit, which the estimate leaves out."
         )
         markets = "larger markets" if self.options.cluster else "whole markets with --cluster"

@@ -59,7 +59,8 @@ class Precision(Check):
         usable = [
             each
             for each in self.analysis_plan.overall
-            if each in evidence.fits and not evidence.design_in_doubt
+            if each in evidence.fits
+            and not (evidence.design_in_doubt or self.outcome_name(each) in self.analysis_plan.hidden)
         ]
         wide = [each for each in usable if self._too_uncertain(evidence, each)]
         measured = {

@@ -29,6 +29,7 @@ class SegmentsDiffer(Check):
         for row in evidence.rows:
             leads = row.estimator == evidence.rows[0].estimator
             of_a_segment = row.estimand == "launch" or (row.estimand == "tte" and row.segment is not None)
+            leads &= row.outcome not in self.analysis_plan.hidden
             if leads and of_a_segment and row.std_error and row.estimate is not None:
                 groups[row.outcome, row.estimand][row.arm, row.versus].append(row)
         for (outcome, estimand), by_arm in groups.items():

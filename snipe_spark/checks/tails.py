@@ -90,6 +90,8 @@ class HeavyTails(HypothesisCheck):
             remedy = "Only a lower --cap, or more units, would help."
         if self.options.cap_tails:
             remedy = "Only a lower --cap-tails, or more units, would help."
+        if self.outcome_name(hypothesis) in self.network.people.table.uncapped:
+            remedy = "Check those values, and leave out faulty events with a condition on the metric."
         if found.largest[0] == found.largest[1] and not self.options.cap_tails and not below:
             remedy = "So rare an outcome needs more units; --cap cannot mend it."
         return Verdict(

@@ -57,7 +57,7 @@ class MissingParties(PartyCheck):
         """Each set of events that may have lost its parties, with one to hold it against."""
 
         def group(key: int | str, name: str) -> tuple[str, Share]:
-            return name, self.table.gathered.unnamed[metric, role, key]
+            return name, self.table.gathered.unnamed[self.passes.additive(metric), role, key]
 
         contrasts = range(self.design.contrasts)
         control = group(len(contrasts), "in the control arm")

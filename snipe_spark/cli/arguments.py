@@ -60,13 +60,20 @@ _FOLDER = {
 SHAPE_NAMES = ("straight", "any-friend", "square-root", "square", "cube", "saturating", "majority")
 _CAP = {"max_cluster_size": Spec(int, "most units in a cluster that is found (default: 1/200 of all)")}
 
+_DECISION = {
+    "goals": Spec(str, "a metric that should rise; METRIC:down should fall", repeats="goal"),
+    "guardrails": Spec(str, 'the change that can be borne, as in "revenue>-2%"', repeats="guardrail"),
+    "assume": Spec(
+        str,
+        "what the verdict rests on: graph, parties, same-lift or no-spillover; METRIC=WHAT is for one",
+        repeats="assume",
+    ),
+}
 COMMANDS: dict[str, tuple[str, Specs]] = {
     "decide": (
         "Should we launch? Goals and guardrails in, a verdict out.",
         {
-            "goals": Spec(str, "a metric that should rise; METRIC:down should fall", repeats="goal"),
-            "guardrails": Spec(str, 'the change that can be borne, as in "revenue>-2%"', repeats="guardrail"),
-            "assume": Spec(("graph", "parties", "same-lift", "no-spillover"), "what the verdict rests on"),
+            **_DECISION,
             "history": Spec(str, "stored results of other experiments, to pool with", repeats="history"),
         }
         | _EDGES
@@ -125,6 +132,7 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
         | _SOURCES
         | _UNTREATED_LOGS
         | {
+            **_DECISION,
             "outcome": Spec(str, "a column or a metric that was measured before the test", repeats="outcome"),
             "p": Spec(object, "probability of treatment to try, or the arms", repeats="p"),
             "ramp": Spec(object, "plan a ramp through these shares, as in 0.01,0.05,0.25,0.5"),
@@ -213,11 +221,11 @@ Should we launch? Goals and guardrails in, a verdict out.
 
   --goal METRIC        should rise; METRIC:down should fall; repeats
   --guardrail RULE     the change that can be borne, as "revenue>-2%"; repeats
-  --assume WHAT        graph, parties, same-lift or no-spillover
+  --assume WHAT        graph, parties, same-lift, no-spillover; or METRIC=WHAT
   --exposures TABLE    who was assigned what: id, treatment
   --events TABLE       a row for each event: id, time
   --party COLUMN       the events' other party, such as the receiver; repeats
-  --metric NAME=HOW    count, any or sum:COLUMN, and then `where a=b`; repeats
+  --metric NAME=HOW    count, any, days, sum:COL, mean:COL, p95:COL, A/B; repeats
   --start, --end TIME  the test's window
   --edges, --units     or a graph (src, dst), and a row for each unit
   --p SHARE            the share treated, or each arm's

@@ -95,7 +95,7 @@ def decide(given: Given) -> str:
     asked = _tables(given, ("goals", "guardrails", "assume", "history"))
     _refuse_to_replace(folder, listed(asked["history"] or ()))
     request = Request(**asked, tables=_tables(given), given=given)
-    result = request.decided()
+    result = request.decided(for_a_report=folder is not None)
     if as_json:  # otherwise the verdict's screen shows them
         announced(result)
     with _written(folder, result):
@@ -185,7 +185,7 @@ def _table_out(noun: str, path: str | None, load: Callable[[], Inputs], make: Ca
 def plan(given: Given) -> str:
     from snipe_spark.planning.plan import plan as make_plan
 
-    _require(given, *["edges"] if "parties" not in given else [])
+    _require(given, *["edges"] if {"parties", "goals"}.isdisjoint(given) else [])
     folder, as_json = _output(given, "plan.json", "plan.csv", "plan.png")
     found = make_plan(**given)
     if folder:

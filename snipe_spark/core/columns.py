@@ -40,14 +40,14 @@ def stacked_columns(columns: Iterable[pa.ChunkedArray], kind: pa.DataType) -> pa
     return pa.chunked_array([chunk for column in columns for chunk in column.chunks], kind)
 
 
-def summed_by(parts: Sequence[pa.Table], keys: Sequence[str]) -> pa.Table:
-    """The keys, and the sums of all other columns under their own names."""
+def summed_by(parts: Sequence[pa.Table], keys: Sequence[str], how: str = "sum") -> pa.Table:
+    """The keys, and the sums of all other columns under their own names, or else their "max"."""
     rows = pa.concat_tables(parts)
     names = [name for name in rows.column_names if name not in keys]
     places = list(map(str, range(len(names))))  # Arrow would take a dot in a name for a nested column
     rows = rows.select([*keys, *names]).rename_columns([*keys, *places])
-    sums = rows.group_by(keys, use_threads=False).aggregate([(place, "sum") for place in places])
-    sums = sums.select([*keys, *(f"{place}_sum" for place in places)]).rename_columns([*keys, *names])
+    sums = rows.group_by(keys, use_threads=False).aggregate([(place, how) for place in places])
+    sums = sums.select([*keys, *(f"{place}_{how}" for place in places)]).rename_columns([*keys, *names])
     return sums.combine_chunks()  # they are slices, each of which would pickle the whole
 
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from snipe_spark.core.errors import InputError
 from snipe_spark.experiment.result_rows import Silence
+from snipe_spark.options.definitions import Options
+from snipe_spark.options.specs import listed
 from snipe_spark.output.decision import Standing
 from snipe_spark.output.row import Row
 
@@ -108,3 +111,19 @@ class Criterion(NamedTuple):
             stretch=stretch,
             doubt=doubt,
         )
+
+
+def criteria_of(goals: object, guardrails: object) -> list[Criterion]:
+    found = [*map(Criterion.goal, listed(goals or ())), *map(Criterion.guardrail, listed(guardrails or ()))]
+    if not any(each.is_goal for each in found):
+        raise InputError(
+            "A decision needs at least one --goal (in Python, goals=): a metric that should rise."
+        )
+    return list(dict.fromkeys(found))
+
+
+def shared_confidence(criteria: Sequence[Criterion], metric: str, options: Options) -> float:
+    """The goals share α, and so do the arms. Every guardrail must pass, so they need not share it."""
+    goals = [each.metric for each in criteria if each.is_goal]
+    tests = max(len(options.arms) - 1, 1) * (len(goals) if metric in goals else 1)
+    return 1 - (1 - options.confidence) / tests

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 from snipe_spark.checks.direction import ReversedEdges
-from snipe_spark.core.errors import InputError, option
-from snipe_spark.deciding.criteria import Criterion
-from snipe_spark.deciding.readings import ASSUMPTIONS, Analysed, analysed
+from snipe_spark.core.errors import InputError
+from snipe_spark.deciding.assumptions import ON_THE_GRAPH, Assumptions
+from snipe_spark.deciding.by_day import by_day
+from snipe_spark.deciding.criteria import criteria_of, shared_confidence
+from snipe_spark.deciding.readings import Analysed, analysed
 from snipe_spark.deciding.verdict import Verdict
-from snipe_spark.experiment.by_parties import sums_of_events
+from snipe_spark.experiment.by_parties import of_parties
 from snipe_spark.experiment.prepared import Prepared, require_graph
 from snipe_spark.inputs.edges import ends_are_guessed
 from snipe_spark.inputs.given import Inputs
@@ -22,10 +25,10 @@ from snipe_spark.options.keywords import DecideOptions, Unpack
 from snipe_spark.options.specs import listed
 from snipe_spark.output.catalog import check_output_table, recorded
 from snipe_spark.output.result import Result
+from snipe_spark.output.row import Row
 from snipe_spark.pooling.history import paths_of, read_runs
 from snipe_spark.scanning.listing import Listing
 
-Assumption = Literal["graph", "parties", "same-lift", "no-spillover"]
 _GUESSED = (
     "The edges' columns do not say which way effects run, so both ways are allowed for. If they run one way, "
     "--src and --dst narrow the interval."
@@ -41,8 +44,9 @@ def decide(
     *,
     goals: str | Sequence[str],
     guardrails: str | Sequence[str] = (),
-    assume: Assumption | None = None,
+    assume: str | Sequence[str] | Mapping[str, str] | None = None,
     history: Any = None,
+    report: str | os.PathLike[str] | None = None,
     sources: Any = None,
     exposures: Any = None,
     events: Any = None,
@@ -54,7 +58,9 @@ def decide(
     Args:
         goals: metrics or columns that should rise; `NAME:down` should fall
         guardrails: the change that can be borne, as in `revenue>-2%` or `reports<0.01`
-        assume: what the verdict rests on (default: `parties` if they are given, else `graph`)
+        assume: what the verdict rests on, or with `crashes=no-spillover` that on one metric (default:
+            `parties` if they are given, else `graph`)
+        report: a file for the HTML report, which then also draws each goal's effect by day
         history: stored results of other experiments, to pool with
         p: the probability of treatment. With exposures it may be left out, and the split then goes unchecked
 
@@ -63,7 +69,15 @@ def decide(
     """
     tables = {"edges": edges, "units": units, "sources": sources, "exposures": exposures, "events": events}
     request = Request(goals, guardrails, assume, history, {"p": p, **options}, tables | {"id_map": id_map})
-    return recorded(request.inputs.engine, request.decided())
+    result = request.decided(for_a_report=report is not None)
+    if report is not None:
+        result.report(report)
+    return recorded(request.inputs.engine, result)
+
+
+class _Route(NamedTuple):
+    inputs: Inputs  # whose outcomes are the metrics that take it
+    by_parties: bool
 
 
 class Request:
@@ -80,15 +94,7 @@ class Request:
             "goals": list(map(str, listed(goals or ()))),
             "guardrails": list(map(str, listed(guardrails or ()))),
         }
-        self.criteria = list(
-            dict.fromkeys(
-                [*map(Criterion.goal, written["goals"]), *map(Criterion.guardrail, written["guardrails"])]
-            )
-        )
-        if not written["goals"]:
-            raise InputError(
-                "A decision needs at least one --goal (in Python, goals=): a metric that should rise."
-            )
+        self.criteria = criteria_of(written["goals"], written["guardrails"])
         self.metrics = list(dict.fromkeys(each.metric for each in self.criteria))
         options = Options.given({**given, "outcome": self.metrics})
         for name in given.keys() - {"p", *DECIDE_OPTIONS}:
@@ -97,20 +103,15 @@ class Request:
                     f"{SPECS[name].changing_flag(name)} does not go with decide, which sets it. Use "
                     "`snipe estimate`."
                 )
-        self.assume = str(assume or ("parties" if options.parties else "graph"))
-        if self.assume not in ASSUMPTIONS:
-            raise InputError(f"assume must be one of {', '.join(ASSUMPTIONS)}, not {assume!r}.")
-        if self.assume == "parties" and not options.parties:
-            raise InputError(
-                f"--assume parties needs the events' other parties, as in {option('parties', 'receiver')}."
-            )
-        if history is not None and self.assume not in ("graph", "parties"):
-            raise InputError(
-                f"--history is an assumption of its own, and does not go with --assume {self.assume}."
-            )
+        self.assumed = Assumptions.given(assume, self.metrics, options)
+        for goal in (each.metric for each in self.criteria if each.is_goal and history is not None):
+            if self.assumed.of(goal) not in ("graph", "parties"):
+                raise InputError(
+                    f"--history is an assumption of its own, and does not go with {self.assumed.flag(goal)}."
+                )
         self.history = list(read_runs(history)) if history is not None else []
         self.inputs = Inputs(options, **tables)
-        if self.assume != "no-spillover":
+        if {*map(self.assumed.of, self.metrics)} != {"no-spillover"}:
             require_graph(self.inputs)
         check_output_table(self.inputs.engine, options)
         own = {name: value for name, value in options.settings().items() if name in ("p", *DECIDE_OPTIONS)}
@@ -118,51 +119,78 @@ class Request:
             self.inputs.paths
             | own
             | written
-            | {"assume": self.assume, "history": paths_of(history) or None, "engine": self.inputs.engine.name}
+            | {
+                "assume": self.assumed.setting,
+                "history": paths_of(history) or None,
+                "engine": self.inputs.engine.name,
+            }
         )
         self.beta = options.beta if given.get("beta") else None
         self.settings["beta"] = self.beta
 
-    def decided(self) -> Result:
+    def decided(self, for_a_report: bool = False) -> Result:
+        found: dict[str, Analysed] = {}
+        said: list[str] = []
+        daily: list[Row] = []
+        drawn = {each.metric for each in self.criteria if each.is_goal and for_a_report}
         with self.inputs.engine.scope():
             inputs, counted = self._with_shares()
-            options = inputs.options
-            if options.parties and self.assume in ("graph", "same-lift"):
-                inputs = inputs.under(replace(options, beta=self.beta or 1))
-            if self.assume == "no-spillover":
-                inputs = _without_spillover(inputs)
-            both_ways = _GUESSED if self._guesses_the_direction(inputs) else None
-            prepared, found = self._analysed(inputs, bool(both_ways))
-            # The edges are those of every metric, so one that shows their direction speaks for all.
-            if self.assume != "no-spillover" and any(x.warned({ReversedEdges.name}) for x in found.values()):
-                both_ways = _REVERSED
-                prepared, found = self._analysed(inputs, True)
+            # With parties, the metrics that are to go along the graph need other tables than the rest.
+            routes = {
+                x: bool(inputs.options.parties) and self.assumed.of(x) in ON_THE_GRAPH for x in self.metrics
+            }
+            for on_the_graph in dict.fromkeys(routes.values()):
+                options = replace(inputs.options, beta=self.beta or 1) if on_the_graph else inputs.options
+                metrics = tuple(name for name in self.metrics if routes[name] == on_the_graph)
+                route = _Route(inputs.under(replace(options, outcome=metrics)), by_parties=not on_the_graph)
+                prepared, more, both_ways = self._in_either_direction(route)
+                found |= more
+                daily += (
+                    row for x in more if x in drawn for row in by_day(prepared, more[x], self.assumed.of(x))
+                )
+                said += filter(None, [both_ways])
             days = prepared.tables.days
             table = prepared.tables.event_table
-        said = [*filter(None, [both_ways]), *(table.remarks if table and options.event_id else ())]
-        verdict = Verdict(self.criteria, self.assume, self.history, found, counted, days, said)
-        return replace(verdict.result(), settings=self.settings)
+        said += table.remarks if table and inputs.options.event_id else ()
+        found = {name: found[name] for name in self.metrics}
+        verdict = Verdict(self.criteria, self.assumed, self.history, found, counted, days, said)
+        return replace(verdict.result(), settings=self.settings, _illustrations=daily)
 
-    def _analysed(self, inputs: Inputs, both_ways: bool) -> tuple[Prepared, dict[str, Analysed]]:
+    def _in_either_direction(self, route: _Route) -> tuple[Prepared, dict[str, Analysed], str | None]:
+        """With the reason, if both ways along the edges are allowed for."""
+        assumed = {name: self.assumed.of(name) for name in route.inputs.options.outcome}
+        if "no-spillover" in assumed.values():
+            _refuse_other_designs(route.inputs)
+        both_ways = _GUESSED if self._guesses_the_direction(route) else None
+        prepared, found = self._analysed(route, bool(both_ways))
+        # The edges are those of every metric, so one that shows their direction speaks for all.
+        reversed_edges = any(each.warned({ReversedEdges.name}) for each in found.values())
+        if reversed_edges and {*assumed.values()} != {"no-spillover"}:
+            return *self._analysed(route, True), _REVERSED
+        return prepared, found, both_ways
+
+    def _analysed(self, route: _Route, both_ways: bool) -> tuple[Prepared, dict[str, Analysed]]:
+        inputs = route.inputs
+        metrics = inputs.options.outcome
         inputs = inputs.under(replace(inputs.options, undirected=True)) if both_ways else inputs
-        prepared = Prepared(inputs, by_parties=self.assume not in ("graph", "same-lift"), phased=self.metrics)
+        prepared = Prepared(inputs, by_parties=route.by_parties, phased=metrics)
         self._refuse_unknown_metrics(prepared.tables)
-        found = {
-            name: analysed(prepared, self._options(prepared, name), self.assume) for name in self.metrics
+        return prepared, {
+            x: analysed(prepared, self._options(prepared, x), self.assumed.of(x)) for x in metrics
         }
-        return prepared, found
 
-    def _guesses_the_direction(self, inputs: Inputs) -> bool:
+    def _guesses_the_direction(self, route: _Route) -> bool:
+        inputs = route.inputs
         options = inputs.options
         two_sided = options.two_sided or options.measured or "sources" in inputs.given
-        by_parties = self.assume in ("parties", "no-spillover") and sums_of_events(options) == options.outcome
+        by_parties = route.by_parties and of_parties(options) == options.outcome
         if "edges" not in inputs.given or options.undirected or options.reverse or two_sided or by_parties:
             return False
         return ends_are_guessed(inputs.stored("edges"), options)
 
     def _refuse_unknown_metrics(self, tables: Tables) -> None:
-        defined = [each.name for each in tables.options.event_metrics]
-        others = [name for name in self.metrics if name not in defined]
+        defined = list(tables.options.declared)
+        others = [name for name in tables.options.outcome if name not in defined]
         units = tables.units if others and "units" in tables.inputs.given else None
         columns = units.names if units else []
         if (units or defined) and (
@@ -188,15 +216,17 @@ class Request:
         return self.inputs.under(options.updated(listing.alone(split, listing.counts[split.variants]))), True
 
     def _options(self, prepared: Prepared, metric: str) -> Options:
-        """The goals share α, and so do the arms. Every guardrail must pass, so they need not share it."""
         options = prepared.inputs.options
-        goals = [each.metric for each in self.criteria if each.is_goal]
-        tests = max(len(options.arms) - 1, 1) * (len(goals) if metric in goals else 1)
         beta = prepared.network.design.default_order if options.stage and not self.beta else options.beta
-        return replace(options, outcome=(metric,), beta=beta, confidence=1 - (1 - options.confidence) / tests)
+        return replace(
+            options,
+            outcome=(metric,),
+            beta=beta,
+            confidence=shared_confidence(self.criteria, metric, options),
+        )
 
 
-def _without_spillover(inputs: Inputs) -> Inputs:
+def _refuse_other_designs(inputs: Inputs) -> None:
     options = inputs.options
     if (
         options.two_sided
@@ -215,4 +245,3 @@ def _without_spillover(inputs: Inputs) -> Inputs:
             "In a cluster design the edges cannot test --assume no-spillover. Leave them out, and the "
             "effects within each cluster still count."
         )
-    return inputs

@@ -35,6 +35,8 @@ def total_during(found: Analysed, assume: str, stretch: Stretch, whole: Row) -> 
     reading = part.reading(assume) or part.reading("graph")
     assert reading
     own = next(row for row in reading.totals if row.arm == whole.arm)
+    if found.is_derived:
+        return own
     if not (own.lift and whole.lift and own.estimate and whole.estimate):
         return replace(scaled_amounts(own, 1 / share), lift=None, lift_ci_lower=None, lift_ci_upper=None)
     baselines = (own.estimate / own.lift) / (whole.estimate / whole.lift)

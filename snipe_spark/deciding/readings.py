@@ -11,7 +11,7 @@ from snipe_spark.analysis.support import cascade_obstacle, curve_obstacle, order
 from snipe_spark.checks.direction import ReversedEdges
 from snipe_spark.checks.levels import BROKEN, INCOMPLETE
 from snipe_spark.checks.timing import effect_over_time, late_exposure
-from snipe_spark.experiment.by_parties import sums_of_events
+from snipe_spark.experiment.by_parties import of_parties
 from snipe_spark.experiment.prepared import Prepared
 from snipe_spark.experiment.result_rows import Analysis, Extras, Silence
 from snipe_spark.inputs.logs.timeline import EXPOSED, Stretch, during
@@ -22,13 +22,6 @@ from snipe_spark.output.row import Diagnostic, Row
 from snipe_spark.output.wording import number
 from snipe_spark.stats.intervals import critical_value
 
-ASSUMPTIONS = {
-    "graph": "This assumes that effects travel along the edges, by any amounts.",
-    "parties": "This assumes that an event depends on its own parties alone: third parties are left out, "
-    "and displacement would look the same.",
-    "same-lift": "This assumes that effects travel along the edges, with the same lift for everybody.",
-    "no-spillover": "This assumes that nobody's treatment affects anybody else.",
-}
 _WITH_SPILLOVER = Extras(spillover=True)
 
 
@@ -44,6 +37,7 @@ class Reading(NamedTuple):
 class Analysed:
     analysis: Analysis
     options: Options
+    is_derived: bool  # a ratio, a mean or a percentile, whose rows come with their lifts
     mended: str | None = None  # a note on the remedy that was followed
 
     @property
@@ -58,9 +52,9 @@ class Analysed:
     def is_a_sum(self) -> bool:
         """Of events or over time, so that a part of the window holds its share of the effect."""
         options = self.options
-        return not any(x.kind == "any" and x.name == self.metric for x in options.event_metrics) and not (
-            options.cap or options.cap_tails
-        )
+        metric = options.declared.get(self.metric)
+        capped = (options.cap or options.cap_tails) and (not metric or metric.capped)
+        return not (capped or self.is_derived or (metric and metric.counts_once))
 
     def during(self, stretch: Stretch) -> Analysed | None:
         """None where the metric was not computed again for it."""
@@ -69,7 +63,9 @@ class Analysed:
         if not (over_time and (parts := over_time.analysis) and name in parts.means):
             return None
         result = Result([row for row in parts.result.rows if row.outcome == name], {}, {}, [])
-        return Analysed(parts._replace(result=result), replace(self.options, outcome=(name,)))
+        return Analysed(
+            parts._replace(result=result), replace(self.options, outcome=(name,)), self.is_derived
+        )
 
     def silence(self, arm: str | None) -> Silence:
         """Events from before exposure do not show that an arm logs any."""
@@ -93,6 +89,8 @@ class Analysed:
         return list(found.values())
 
     def _with_lifts(self, totals: Sequence[Row]) -> list[Row]:
+        if self.is_derived:
+            return list(totals)
         treated = self.analysis.treated
         level = self.analysis.means[self.metric] - sum(
             treated.get(x.arm, 0) * (x.estimate or 0) for x in totals
@@ -106,6 +104,8 @@ class Analysed:
     def ordinary(self) -> list[Row]:
         """What an A/B tool would show, with the same covariates, on the scale of everybody."""
         totals = self._first("tte")
+        if self.is_derived:
+            return self._first("direct") or self._first("tte", "difference-in-means")
         if totals[0].direct is None:
             among = {
                 row.arm: (row.units or 0) / (totals[0].units or 1)
@@ -164,14 +164,15 @@ def scaled_amounts(row: Row, by: float) -> Row:
 
 def analysed(prepared: Prepared, options: Options, assume: str) -> Analysed:
     """`options` name one outcome, so that no other metric's pre-period adjusts it."""
+    is_derived = options.outcome[0] in options.derived
     gains = ["gain"] if options.rollouts != Options().rollouts else []
-    if prepared.by_parties and sums_of_events(options):
+    if prepared.by_parties and of_parties(options):
         options = replace(options, estimands=("tte", *gains, "direct", "spillover"))
-        return _checked_over_time(Analysed(prepared.analysed(options), options))
+        return _checked_over_time(Analysed(prepared.analysed(options), options, is_derived))
     network = prepared.network
     parts = ["direct"] if network.has_own and not options.cascade else []
     options = replace(options, estimands=("tte", *gains, *parts))
-    found = Analysed(prepared.analysed(options, _WITH_SPILLOVER), options)
+    found = Analysed(prepared.analysed(options, _WITH_SPILLOVER), options, is_derived)
     if found.warned({*BROKEN, ReversedEdges.name}):
         return found
     if assume in ("graph", "parties"):
@@ -188,7 +189,9 @@ def _mended(prepared: Prepared, found: Analysed) -> tuple[Prepared, Analysed]:
             if options.prunes != found.options.prunes:
                 prepared = Prepared(prepared.inputs.under(options), by_parties=False, phased=options.outcome)
             note = f'The check {check.name} warned of "{found.metric}", so it was estimated again, {flag}.'
-            return prepared, Analysed(prepared.analysed(options, _WITH_SPILLOVER), options, note)
+            return prepared, Analysed(
+                prepared.analysed(options, _WITH_SPILLOVER), options, found.is_derived, note
+            )
     return prepared, found
 
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from snipe_spark.checks.levels import BROKEN
-from snipe_spark.core.errors import InputError
+from snipe_spark.core.errors import InputError, shell_word
+from snipe_spark.deciding.assumptions import Assumptions
 from snipe_spark.deciding.criteria import Criterion
 from snipe_spark.deciding.needs import more_data
 from snipe_spark.deciding.over_time import binding_stretches, total_during
-from snipe_spark.deciding.readings import ASSUMPTIONS, Analysed, Reading
+from snipe_spark.deciding.readings import Analysed, Reading
 from snipe_spark.deciding.rule import Outcome, outcome_of
 from snipe_spark.inputs.logs.timeline import stretch_name
 from snipe_spark.output.decision import Decision, Standing
@@ -39,16 +40,28 @@ _UNCOUNTABLE = (
 @dataclass(frozen=True)
 class Verdict:
     criteria: Sequence[Criterion]
-    assume: str
+    assumed: Assumptions
     history: Sequence[Run]
     found: Mapping[str, Analysed]
     counted: bool
     days: float | None
     said: Sequence[str]  # of how the tables were read
 
-    def _readings(self, assume: str) -> dict[str, Reading] | None:
-        readings = {name: each.reading(assume) for name, each in self.found.items()}
-        return {name: each for name, each in readings.items() if each} if all(readings.values()) else None
+    def _reading(self, metric: str) -> Reading:
+        found = self.found[metric]
+        assume = self.assumed.of(metric)
+        grouped = assume == "no-spillover" and found.options.cluster
+        if reading := found.reading(assume) or (found.reading("graph") if grouped else None):
+            return reading
+        if found.is_derived and assume == "same-lift":
+            raise InputError(
+                f'{self.assumed.flag(metric)} is for a total of the users, which "{metric}" is not. Use '
+                f"--assume {shell_word(metric + '=graph')}."
+            )
+        raise InputError(
+            f"{self.assumed.flag(metric)} has no estimate here. It needs units that were randomised one by "
+            "one and have neighbours, in one stage, at --beta 1, with no --curved or --no-adjust."
+        )
 
     @cached_property
     def _borrowed(self) -> dict[str, Result]:
@@ -72,25 +85,23 @@ class Verdict:
         further = []
         for criterion in self.criteria:
             found = self.found[criterion.metric]
+            assume = self.assumed.of(criterion.metric)
             ordinary = {row.arm: row for row in found.ordinary}
             pooled = self._pooled_totals.get(criterion.metric, ()) if criterion.is_goal else ()
             for own in readings[criterion.metric].totals:
                 total = next((row for row in pooled if row.arm == own.arm), own)
                 window.append(criterion.standing(total, ordinary.get(own.arm), found.silence(own.arm)))
                 for stretch in binding_stretches(found, criterion.is_goal):
-                    row = total_during(found, self.assume, stretch, own)
+                    row = total_during(found, assume, stretch, own)
                     silence = (found.during(stretch) or found).silence(own.arm)
                     further.append(criterion.standing(row, None, silence, stretch_name(stretch)))
-        return window, further
+        return self._with_assumptions(window), self._with_assumptions(further)
+
+    def _with_assumptions(self, standings: Sequence[Standing]) -> list[Standing]:
+        return [replace(each, assume=self.assumed.of(each.metric)) for each in standings]
 
     def result(self) -> Result:
-        grouped = self.assume == "no-spillover" and next(iter(self.found.values())).options.cluster
-        readings = self._readings(self.assume) or (self._readings("graph") if grouped else None)
-        if not readings:
-            raise InputError(
-                f"--assume {self.assume} has no estimate here. It needs units that were randomised one by "
-                "one and have neighbours, in one stage, at --beta 1, with no --curved or --no-adjust."
-            )
+        readings = {name: self._reading(name) for name in self.found}
         window, further = self._standings(readings)
         standings = [*window, *further]
         outcome = self._fault() or outcome_of(standings, list(readings.values()))
@@ -102,8 +113,8 @@ class Verdict:
         decision = Decision(
             verdict=outcome.verdict,
             reason=self._with_history(outcome.reason),
-            assume=self.assume,
-            assumption=ASSUMPTIONS[self.assume] + (_POOLED if pooled else ""),
+            assume=self.assumed.usual,
+            assumption=self.assumed.sentence(list(self.found)) + (_POOLED if pooled else ""),
             metrics=window,
             arm=outcome.arm if outcome.verdict == "launch" else None,
             settle=list(self._settle(outcome, standings, readings)) if outcome.verdict == "undecided" else [],
@@ -112,7 +123,16 @@ class Verdict:
             limits=list(dict.fromkeys([*followed, *limits])),
         )
         checks = with_unchecked_split(whole.diagnostics) if self.counted else whole.diagnostics
-        answered = {check.message for check in checks if f"--assume {self.assume} " in check.message}
+        answered = {
+            check.message
+            for check in checks
+            if all(
+                f"--assume {self.assumed.of(name)} " in check.message
+                for name in self.found
+                if check.outcome in (None, name)
+            )
+            and check.outcome in (None, *self.found)
+        }
         checks = [_assumed_away(check) if check.message in answered else check for check in checks]
         borrowed = (note for each in self._borrowed.values() for note in each.notes)
         return replace(
@@ -154,9 +174,11 @@ class Verdict:
     def _settle(
         self, outcome: Outcome, standings: Sequence[Standing], readings: Mapping[str, Reading]
     ) -> Iterator[str]:
-        if any(each.contradicted for each in readings.values()) and self.assume not in ("graph", "parties"):
-            yield "Leave --assume out, and the verdict allows for it."
-            return
+        for name, reading in readings.items():
+            if reading.contradicted and self.assumed.of(name) not in ("graph", "parties"):
+                flag = self.assumed.flag(name) if self.assumed.own else "--assume"
+                yield f"Leave {flag} out, and the verdict allows for it."
+                return
         if self._fault() or any(each.incomplete for each in readings.values()):
             yield "More data would not settle this: follow that remedy, and decide again."
             return
@@ -169,28 +191,29 @@ class Verdict:
             "A metric has no usable interval: see its row's note, or give its margin in its own units."
         )
         unclear = next(each for each in own if each.status == "unclear")
-        if sharper := list(self._sharper(unclear, readings)):
+        if sharper := list(self._sharper(unclear, readings[unclear.metric])):
             yield " ".join(
                 [*sharper, "Assume only what you know of the product, and not what suits the data."]
             )
 
-    def _sharper(self, unclear: Standing, readings: Mapping[str, Reading]) -> Iterator[str]:
+    def _sharper(self, unclear: Standing, reading: Reading) -> Iterator[str]:
         """The assumptions that would narrow it. Their verdicts would invite a choice by the answer."""
 
-        def width(each: Mapping[str, Reading]) -> float:
-            row = next(row for row in each[unclear.metric].totals if row.arm == unclear.arm)
+        def width(each: Reading) -> float:
+            row = next(row for row in each.totals if row.arm == unclear.arm)
             return (row.ci_upper or 0) - (row.ci_lower or 0)
 
         for assume, meaning in _SHARPER.items():
-            other = self._readings(assume)
-            if other and not any(each.contradicted for each in other.values()):
-                times = width(readings) / (width(other) or math.inf)
+            other = self.found[unclear.metric].reading(assume)
+            if other and not other.contradicted:
+                times = width(reading) / (width(other) or math.inf)
+                flag = shell_word(f"{unclear.metric}={assume}") if len(self.found) > 1 else assume
                 if _WORTH_NAMING < times < math.inf:
-                    yield f"If {meaning}, --assume {assume} narrows the interval {times:.1f} times."
+                    yield f"If {meaning}, --assume {flag} narrows the interval {times:.1f} times."
 
     def _source(self, total: Row) -> str | None:
         name = self.criteria[0].metric
-        if self.assume == "no-spillover" or total.arm or not (rest := total.spillover):
+        if self.assumed.of(name) == "no-spillover" or total.arm or not (rest := total.spillover):
             return None
         scale = total.lift / total.estimate if total.lift and total.estimate else None
         own, others = (percent(x * scale) if scale else number(x) for x in (total.direct or 0, rest[0]))

@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
-from snipe_spark.analysis.change import Change
 from snipe_spark.analysis.estimands import target_of
 from snipe_spark.analysis.estimate import Findings
-from snipe_spark.analysis.hypotheses import Metric
 from snipe_spark.analysis.parties.analysis_plan import (
     NAME,
     PartyAnalysisPlan,
+    PartyQuestion,
     has_small_strata,
     party_model,
     party_series,
 )
 from snipe_spark.analysis.parties.passes import Passes
 from snipe_spark.analysis.rows import with_direct
-from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import Evidence
 from snipe_spark.checks.catalogue import PARTY_CHECKS, checks_for, judge
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Engine, rows_of
+from snipe_spark.experiment.derived_rows import DerivedRows
 from snipe_spark.experiment.result_rows import (
     Analysis,
     Extras,
-    OverTime,
     asked_rows,
     completed_result,
     launches,
@@ -38,9 +37,10 @@ from snipe_spark.experiment.result_rows import (
     treated_shares,
     with_lifts,
 )
+from snipe_spark.experiment.stretches import Followed, Stretches
 from snipe_spark.inputs.logs.events import Events
 from snipe_spark.inputs.logs.periods import Period
-from snipe_spark.inputs.logs.timeline import EXPOSED, LATER, Timeline, during
+from snipe_spark.inputs.logs.timeline import Timeline, during
 from snipe_spark.network.population import Population
 from snipe_spark.options.definitions import SPECS, Options
 from snipe_spark.output.result import Result
@@ -59,13 +59,15 @@ _OF_A_GRAPH = (
 )
 
 
-def sums_of_events(options: Options) -> tuple[str, ...]:
-    """The outcomes that go by parties. The others are no sums over events, and need a graph."""
-    sums = {each.name for each in options.event_metrics if each.kind != "any"}
-    possible = (
-        options.parties and not (options.cap or options.cap_tails) and {options.denominator} <= {None, *sums}
+def of_parties(options: Options) -> tuple[str, ...]:
+    """The outcomes that go by parties. The others take a column of the units, and so need a graph."""
+    made = {None, *(each.name for each in options.event_metrics)}
+    derived = options.derived
+    return tuple(
+        name
+        for name in options.outcome
+        if options.parties and {*derived.get(name, [name]), options.denominator} <= made
     )
-    return tuple(name for name in options.outcome if possible and name in sums)
 
 
 def refuse_graph_options(options: Options) -> None:
@@ -98,10 +100,12 @@ def analyse_parties(
     timeline = period and Timeline.of(
         period, people.members.map(rows_of), people.table.pending, design.sampled
     )
-    series = party_series(options, (LATER, EXPOSED) if timeline else ())
-    passes = Passes(party_model(engine, people, options, series), events, series, timeline)
-    analysis_plan = PartyAnalysisPlan(passes, extras.deep)
-    stretches = _Stretches(analysis_plan, timeline) if timeline else None
+    followed = Followed(options, extras.derived)
+    series = party_series(options, extras.derived) + (followed.series if timeline else [])
+    passes = Passes(party_model(engine, people, options, series), events, series, timeline, extras.derived)
+    analysis_plan = PartyAnalysisPlan(passes, extras.deep, extras.hidden)
+    stretches = Stretches(analysis_plan, timeline, followed) if timeline else None
+    derived = _derived_rows(analysis_plan, extras)
     totals = [
         analysis_plan.parties.ask(each) for each in analysis_plan.overall if "tte" in analysis_plan.estimands
     ]
@@ -121,6 +125,7 @@ def analyse_parties(
             *(target_of(each, name) for each in first_order for name in ("tte", "lift")),
             *(target for pair in parts.values() for target in pair),
             *curves,
+            *derived.targets,
             *(stretches.targets if stretches else ()),
         ]
     )
@@ -130,7 +135,8 @@ def analyse_parties(
         rows[place] = with_direct(rows[place], *(row_of(found, target) for target in pair))
     rows += lifted_rows(found, further)
     rows += [replace(total_row(found, each), estimator=f"{NAME}-first-order") for each in first_order]
-    said += filter(None, [roles_sentence(rows)])
+    rows += derived.rows(found)
+    said += filter(None, [roles_sentence([row for row in rows if row.outcome not in extras.hidden])])
 
     table = analysis_plan.passes.whole
     assert table
@@ -146,39 +152,15 @@ def analyse_parties(
     result = Result(rows, data, {}, warnings, diagnostics, notes, extras.deep, _illustrations=pictured)
     means = {during(str(x.metric), x.stretch): table.facts.total(x) / units for x in series}
     silent = silences(analysis_plan.parties, analysis_plan.overall, found)
-    whole = Analysis(
-        completed_result(evidence, result), means, treated_shares(people), silent, evidence.limits
-    )
-    return whole._replace(over_time=stretches.over_time(whole, found)) if stretches else whole
+    result = completed_result(evidence, result, extras.derived)
+    whole = derived.completed(Analysis(result, means, treated_shares(people), silent, evidence.limits), found)
+    return stretches.added_to(whole, found) if stretches else whole
 
 
-class _Stretches:
-    """The model's last two outcomes, which ride the same pass over the events."""
-
-    def __init__(self, analysis_plan: PartyAnalysisPlan, timeline: Timeline):
-        self._agenda = analysis_plan
-        self._timeline = timeline
-        last = len(analysis_plan.passes.series) - 1
-        first = [each for each in analysis_plan.overall if each.outcome == 0]
-        self._hypotheses = [replace(x, metric=Metric(outcome)) for outcome in (last - 1, last) for x in first]
-        self._questions = list(map(analysis_plan.parties.ask, self._hypotheses))
-        time = timeline.shares(None)
-        # The later half has the lift of all the time after exposure just if it has that of the earlier half.
-        self._change = Change(analysis_plan.parties, first, (last - 1, last), (time[LATER], time[EXPOSED]))
-
-    @property
-    def targets(self) -> list[Target]:
-        own = [target_of(each, name) for each in self._questions for name in ("tte", "lift", "direct")]
-        return own + self._change.targets
-
-    def over_time(self, whole: Analysis, found: Findings) -> OverTime:
-        rows = [total_row(found, each) for each in self._questions]
-        rows += [row_of(found, target_of(each, "direct")) for each in self._questions]
-        analysis = whole._replace(
-            result=Result(rows, {}, {}, []),
-            silences=silences(self._agenda.parties, self._hypotheses, found),
-            change=self._change.p_value(found),
-        )
-        table = self._agenda.passes.whole
-        assert table
-        return OverTime(self._timeline, self._timeline.shares(table.gathered.control_events), analysis)
+def _derived_rows(analysis_plan: PartyAnalysisPlan, extras: Extras) -> DerivedRows:
+    derived = DerivedRows(analysis_plan, extras.derived).add_asked()
+    for question in derived.questions(analysis_plan.parties):
+        if "tte" in analysis_plan.estimands:
+            derived.add(question.effects(lambda part: cast(PartyQuestion, part).roles()))
+        derived.add(question.targets("launch"))
+    return derived

@@ -12,7 +12,7 @@ from snipe_spark.analysis.model import read_columns
 from snipe_spark.analysis.support import require
 from snipe_spark.analysis.tables import coefficients_table, weights_table
 from snipe_spark.core.errors import InputError
-from snipe_spark.experiment.by_parties import sums_of_events
+from snipe_spark.experiment.by_parties import of_parties
 from snipe_spark.experiment.prepared import Prepared, announced, require_graph
 from snipe_spark.experiment.result_rows import Extras
 from snipe_spark.inputs.given import Inputs
@@ -79,7 +79,7 @@ class Experiment:
         require_graph(inputs)
         check_output_table(inputs.engine, chosen)
         self._prepared = Prepared(inputs, every_column=self._every_column)
-        design = (self._prepared.parties if sums_of_events(chosen) else self._network).design
+        design = (self._prepared.parties if of_parties(chosen) else self._network).design
         if options.get("beta") is None and not chosen.parties:
             self._options = replace(chosen, beta=design.default_order)
 

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 from snipe_spark.analysis.caching import AnalysisCache
+from snipe_spark.analysis.parties.passes import per_user
 from snipe_spark.analysis.support import refuse_unidentified
 from snipe_spark.core.errors import InputError
 from snipe_spark.designs.base import LAUNCH
 from snipe_spark.designs.choice import design_of
-from snipe_spark.experiment.by_parties import analyse_parties, refuse_graph_options, sums_of_events
+from snipe_spark.experiment.by_parties import analyse_parties, of_parties, refuse_graph_options
+from snipe_spark.experiment.expanding import expanded, refuse_underived
 from snipe_spark.experiment.result_rows import Analysis, Extras, OverTime
 from snipe_spark.experiment.run import analyse
 from snipe_spark.inputs.edges import Edges
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.inputs.logs.exposure_log import ExposureLog
-from snipe_spark.inputs.logs.timeline import EARLIER, EXPOSED, LATER, during
+from snipe_spark.inputs.logs.timeline import EARLIER, EXPOSED, LATER, WINDOW, Stretch
 from snipe_spark.inputs.preparing import PreparedTables, prepare
 from snipe_spark.inputs.tables import Tables
 from snipe_spark.inputs.users import UserTable
@@ -30,10 +33,12 @@ from snipe_spark.options.definitions import Options
 from snipe_spark.output.redaction import with_ids, without_ids
 from snipe_spark.output.result import Result, combined
 from snipe_spark.output.row import Row
+from snipe_spark.stats.percentiles import FIRST_STEPS
 
 log = logging.getLogger(__name__)
 
 _DAILY_METRICS = 3
+_MOST_REFINEMENTS = 5
 _NO_EXTRAS = Extras()
 
 
@@ -95,7 +100,7 @@ class Prepared:
         with self.engine.scope(keep=True):
             loaded = prepare(self.tables, sum_events=False, scanned=self._scanned)
             options = loaded.options
-            width = 8 * (1 + len(options.parties)) * len(options.outcome)
+            width = 8 * (1 + len(options.parties)) * _series(options)
             return load_population(
                 self.engine,
                 loaded.units,
@@ -137,18 +142,19 @@ class Prepared:
         if extras.diagnose and not options.checks:
             raise InputError("--diagnose adds checks, so it does not go with --no-checks.")
         settings = self.inputs.paths | options.settings() | {"engine": self.engine.name}
-        sums = sums_of_events(options) if self.by_parties else ()
-        others = tuple(name for name in options.outcome if name not in sums)
+        refuse_underived(options)
+        by_parties = of_parties(options) if self.by_parties else ()
+        others = tuple(name for name in options.outcome if name not in by_parties)
         found = []
-        if sums:
+        if by_parties:
             if not others:
                 refuse_graph_options(options)
-            found.append(self._by_parties(replace(options, outcome=sums), extras))
+            found.append(self._refined(lambda x: x._by_parties(replace(options, outcome=by_parties), extras)))
         if others:
-            found.append(self._on_the_graph(replace(options, outcome=others), extras))
-        result = (
-            combined([each.result for each in found], options.outcome) if sums and others else found[0].result
-        )
+            found.append(self._refined(lambda x: x._on_the_graph(replace(options, outcome=others), extras)))
+        result = found[0].result
+        if len(found) > 1 or options.totals != options.outcome:
+            result = combined([each.result for each in found], options.outcome)
         means = {name: mean for each in found for name, mean in each.means.items()}
         assert result.provenance
         start, end = self.tables.window
@@ -159,29 +165,47 @@ class Prepared:
             result=with_ids(result) if extras.diagnose else without_ids(result), means=means
         )
 
+    def _refined(self, analyse_by: Callable[[Prepared], Analysis]) -> Analysis:
+        """A percentile that lies beyond its first thresholds is estimated again, with further ones."""
+        prepared = self
+        for _ in range(_MOST_REFINEMENTS):
+            if not (found := analyse_by(prepared)).lacking:
+                break
+            prepared = copy.copy(prepared)
+            prepared.tables = prepared.tables.with_steps(found.lacking)
+            prepared._network = None
+            prepared._cache = AnalysisCache(self.engine)
+            vars(prepared).pop("loaded", None)
+        return found
+
     def _by_parties(self, options: Options, extras: Extras) -> Analysis:
         people = self.parties
         events = self.tables.events(checks=options.checks)
         assert events
         options = replace(options, confidence=options.level, reduce_variance=False, absorb=(), weight=None)
+        options, extras = expanded(options, extras, self.tables, [WINDOW])
         with self.engine.scope():
             people = with_launch_segments(people, options)
             return analyse_parties(self.engine, people, events, options, extras, self.tables.period)
 
-    def _on_the_graph(self, options: Options, extras: Extras) -> Analysis:
+    def _on_the_graph(
+        self, options: Options, extras: Extras, stretches: Sequence[Stretch] = (WINDOW,)
+    ) -> Analysis:
         network = self.network
         said = []
         if options.parties and self.by_parties:
             graph = "the events before the start" if self.edges.derived else "the edges"
             names = ", ".join(f'"{name}"' for name in options.outcome)
             said = [
-                f"{names} is no sum over events, or is capped, so it takes the graph route at order 1, with "
+                f"{names} needs a column of the units, so it takes the graph route at order 1, with "
                 f"{graph} as its graph."
             ]
             options = replace(options, beta=1)
         options = replace(options, parties=())
         with self.engine.scope():
-            asked = replace(options, confidence=options.level)
+            asked, extras = expanded(
+                replace(options, confidence=options.level), extras, self.tables, stretches
+            )
             found = analyse(network, asked, self.joined, extras, self._cache, will_recur=self._will_recur)
             days = self.by_day(options) if extras.report else []
         result = found.result
@@ -194,22 +218,19 @@ class Prepared:
             return None
         timeline = entrants.timeline
         shares = timeline.shares(self.loaded.units.control_events)
-        (name,) = options.outcome
-        if name not in (each.name for each in options.event_metrics):
+        if not {*options.totals} <= {each.name for each in options.event_metrics}:
             return OverTime(timeline, shares, None)
         stretches = (EARLIER, LATER, EXPOSED) if timeline.timed else (EARLIER, LATER)
         asked = replace(
             options,
-            outcome=tuple(during(name, each) for each in stretches),
             estimands=tuple(each for each in options.estimands if each != "gain"),
             by=None,
             launch_by=None,
             checks=False,
         )
         time = timeline.shares(None)
-        return OverTime(
-            timeline, shares, self._on_the_graph(asked, Extras(halves=(time[EARLIER], time[LATER])))
-        )
+        extras = Extras(halves=(time[EARLIER], time[LATER]))
+        return OverTime(timeline, shares, self._refined(lambda x: x._on_the_graph(asked, extras, stretches)))
 
     def by_day(self, options: Options) -> list[Row]:
         """For the report of a running test: the total of the first few metrics, up to each day."""
@@ -241,6 +262,18 @@ class Prepared:
             for row in rows
             if (row.estimand, row.estimator) == ("tte", rows[0].estimator)
         ]
+
+
+def _series(options: Options) -> int:
+    """About how many the parties are credited with."""
+    percentiles = sum(
+        bool(each.percentile) for name, each in options.declared.items() if name in options.outcome
+    )
+    return (
+        len(options.totals)
+        + len(per_user(options).keys() & options.totals)
+        + 2 * len(FIRST_STEPS) * percentiles
+    )
 
 
 def require_graph(inputs: Inputs) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from snipe_spark.analysis.analysis_plan import AnalysisPlan
 from snipe_spark.analysis.baselines import Baselines
+from snipe_spark.analysis.derived import Derived
 from snipe_spark.analysis.estimands import relative, target_of, targets_of
 from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Hypothesis
@@ -44,6 +45,8 @@ class Extras(NamedTuple):
     halves: tuple[float, float] | None = (
         None  # the first two outcomes are stretches, with these shares of time
     )
+    derived: Sequence[Derived] = ()  # whose leading parts are among the outcomes
+    hidden: Mapping[str, str] = {}  # those parts that were not asked for themselves, with their metrics
 
     @property
     def deep(self) -> bool:
@@ -68,6 +71,7 @@ class Analysis(NamedTuple):
     limits: Sequence[str]  # those of the notes that narrow the model
     change: float | None = None  # the p-value of two stretches having one effect
     over_time: OverTime | None = None
+    lacking: Mapping[str, set[int]] = {}  # by percentile: the thresholds that would pin it down
 
 
 class OverTime(NamedTuple):
@@ -160,13 +164,25 @@ def asked_rows(
         yield from (row for each in baselines for row in each.rows(totals[-1], hypothesis, found))
 
 
-def completed_result(evidence: Evidence, result: Result) -> Result:
+def _without_parts(result: Result, hidden: Mapping[str, str]) -> Result:
+    """What a check found of a part, it found of the part's metric."""
+    return replace(
+        result,
+        rows=[row for row in result.rows if row.outcome not in hidden],
+        diagnostics=[replace(x, outcome=hidden.get(x.outcome or "", x.outcome)) for x in result.diagnostics],
+        _illustrations=[row for row in result._illustrations if row.outcome not in hidden],
+    )
+
+
+def completed_result(evidence: Evidence, result: Result, derived: Sequence[Derived]) -> Result:
     """With the allowances for many looks and many rows, and each total among the exposed."""
     analysis_plan = evidence.analysis_plan
     options = analysis_plan.model.options
     people = analysis_plan.model.network.people
     assert people.facts.assignment is not None
-    complete = {name: evidence.is_complete(name) for name in options.outcome}
+    complete = {x: evidence.is_complete(x) for x in options.outcome if x not in analysis_plan.hidden}
+    complete |= {each.name: all(map(evidence.is_complete, each.leading)) for each in derived}
+    result = _without_parts(result, analysis_plan.hidden)
     result = replace(result, provenance=Provenance(as_text(people.facts.assignment), None, None, complete))
     rows = [at_any_look(row, options.looks) for row in result.rows]
     if correction := options.correction or ("holm" if len(people.design.comparisons) > 1 else None):
@@ -183,6 +199,7 @@ def completed_result(evidence: Evidence, result: Result) -> Result:
     totals = [
         row for row in rows if (row.estimand, row.estimator, row.segment) == ("tte", rows[0].estimator, None)
     ]
+    totals = [row for row in totals if row.outcome in options.outcome]  # a ratio is for no one unit
     note = (
         f"{exposed:,.0f} of {units:,.0f} units were exposed. The total is the effect on the average unit, "
         f"exposed or not, and `per-exposed` shares it among the {reached:,.0f} whom a launch would expose. "

@@ -12,7 +12,7 @@ from snipe_spark.analysis.analysis_plan import ESTIMATORS, AnalysisPlan
 from snipe_spark.analysis.baselines import Baselines
 from snipe_spark.analysis.caching import NO_CACHE, AnalysisCache
 from snipe_spark.analysis.cascade_rows import CascadeRows, as_lift
-from snipe_spark.analysis.change import Change
+from snipe_spark.analysis.change import Change, change_in_total
 from snipe_spark.analysis.estimands import target_of, targets_of
 from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.hypotheses import Hypothesis, Metric
@@ -29,6 +29,7 @@ from snipe_spark.checks.base import Check, Evidence
 from snipe_spark.checks.catalogue import checks_for, judge
 from snipe_spark.checks.spillover import Spillover, spillover_probes
 from snipe_spark.core.errors import InputError
+from snipe_spark.experiment.derived_rows import DerivedRows
 from snipe_spark.experiment.markets import with_randomised_side
 from snipe_spark.experiment.non_enrolled import with_non_enrolled
 from snipe_spark.experiment.result_rows import (
@@ -70,7 +71,7 @@ def analyse(
     """
     # What predicts each unit, and what is asked of it.
     models = _Models.of(network, options, rejoined, extras, cache, will_recur)
-    analysis_plan = AnalysisPlan(models.enrolled, models.sharper_estimators(), extras.deep)
+    analysis_plan = AnalysisPlan(models.enrolled, models.sharper_estimators(), extras.deep, extras.hidden)
     checks = _checks(analysis_plan, extras)
     further = _Further.of(analysis_plan, extras)
 
@@ -85,10 +86,11 @@ def analyse(
 
     # Rows, and the checks that judge them.
     evidence = Evidence(analysis_plan, found, _asked_rows(analysis_plan, found, further))
-    assumed = _add_other_estimates(evidence, models)
+    assumed = _add_other_estimates(evidence, models, extras)
     silent = silences(analysis_plan.plain, analysis_plan.overall, found)
     if network.people.two_sided:
         evidence.rows, silent = with_randomised_side(network.people, evidence.rows, options.confidence)
+    evidence.rows += further.derived.rows(found)
     warnings, notes, diagnostics = judge(checks, evidence)
 
     result = Result(
@@ -105,7 +107,8 @@ def analyse(
     means = {y.name: y.centre for y in analysis_plan.model.columns.measures.outcomes}
     change = further.change.p_value(found) if further.change else None
     shares = treated_shares(analysis_plan.model.network.people)
-    return Analysis(completed_result(evidence, result), means, shares, silent, evidence.limits, change)
+    result = completed_result(evidence, result, extras.derived)
+    return further.derived.completed(Analysis(result, means, shares, silent, evidence.limits, change), found)
 
 
 @dataclass(frozen=True)
@@ -164,21 +167,34 @@ class _Further(NamedTuple):
     illustrations: list[Target]
     parts: dict[Hypothesis, list[Target]]
     change: Change | None  # of the effect, between two stretches of time
+    derived: DerivedRows
 
     @staticmethod
     def of(analysis_plan: AnalysisPlan, extras: Extras) -> _Further:
         options = analysis_plan.model.options
         first = [each for each in analysis_plan.overall if each.outcome == 0]
+        derived = DerivedRows(analysis_plan, extras.derived).add_asked()
+        change = None
+        if extras.halves and extras.derived:
+            change = derived.change(analysis_plan.sharp, *extras.derived[:2])
+        elif extras.halves:
+            change = change_in_total(analysis_plan.sharp, first, (0, 1), extras.halves)
         return _Further(
             baselines=[Baselines(analysis_plan)] if "baselines" in options.estimands else [],
             illustrations=_illustrations(analysis_plan) if extras.report and not options.cascade else [],
             parts=_parts(analysis_plan),
-            change=Change(analysis_plan.sharp, first, (0, 1), extras.halves) if extras.halves else None,
+            change=change,
+            derived=derived,
         )
 
     def targets(self, analysis_plan: AnalysisPlan) -> Iterator[Target]:
         options = analysis_plan.model.options
-        yield from (*analysis_plan.ties.shown, *lifts(analysis_plan), *self.illustrations)
+        yield from (
+            *analysis_plan.ties.shown,
+            *lifts(analysis_plan),
+            *self.illustrations,
+            *self.derived.targets,
+        )
         if options.cascade:
             yield from (analysis_plan.targets("tte", each)[0] for each in analysis_plan.hypotheses)
         if options.checks or options.reduces or options.cascade:
@@ -195,7 +211,7 @@ def _asked_rows(analysis_plan: AnalysisPlan, found: Findings, further: _Further)
     ]
 
 
-def _add_other_estimates(evidence: Evidence, models: _Models) -> list[str]:
+def _add_other_estimates(evidence: Evidence, models: _Models, extras: Extras) -> list[str]:
     """Those that take passes of their own: the same lift, cascades and launches. Gives what they assume."""
     analysis_plan = evidence.analysis_plan
     options = analysis_plan.model.options
@@ -208,7 +224,7 @@ def _add_other_estimates(evidence: Evidence, models: _Models) -> list[str]:
     if options.launch_by:
         counted = models.counted if options.reduces else models.enrolled
         segmented = models.rejoined(with_outsiders=counted is not models.enrolled, launch=True)
-        _add_launches(evidence, counted.on(segmented).surrounded())
+        _add_launches(evidence, counted.on(segmented).surrounded(), extras)
     return assumed
 
 
@@ -239,11 +255,13 @@ def _with_parts(evidence: Evidence, parts: Mapping[Hypothesis, Sequence[Target]]
     return rows
 
 
-def _add_launches(evidence: Evidence, model: Model) -> None:
+def _add_launches(evidence: Evidence, model: Model, extras: Extras) -> None:
     estimator = replace(evidence.analysis_plan.estimators[0], model=model, paired=False)
     wanted = launches(evidence.analysis_plan, estimator)
-    evidence.found.add([*wanted, *wanted.values()])
-    evidence.rows += lifted_rows(evidence.found, wanted)
+    derived = DerivedRows(evidence.analysis_plan, extras.derived)
+    derived.add([x for question in derived.questions(estimator) for x in question.targets("launch")])
+    evidence.found.add([*wanted, *wanted.values(), *derived.targets])
+    evidence.rows += lifted_rows(evidence.found, wanted) + derived.rows(evidence.found)
     evidence.launch_segments = model.network.people.launch_segments
 
 

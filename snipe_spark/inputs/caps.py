@@ -13,6 +13,7 @@ import pyarrow as pa
 from snipe_spark.core.arrays import Array
 from snipe_spark.engines.base import Dataset
 from snipe_spark.inputs.quantiles import Column, quantiles
+from snipe_spark.options.definitions import Options
 
 
 class Cap(NamedTuple):
@@ -20,6 +21,7 @@ class Cap(NamedTuple):
     bottom: float | None = None  # with one, zeros stay as they are
     removed: float = 0.0  # how far it moves the values, as a share of their absolute total
     zeros: float = 0.0  # their share of the values
+    from_past: bool = False  # its thresholds are quantiles of the pre-period
 
     def applied(self, values: Array) -> Array:
         if self.bottom is None:
@@ -28,10 +30,12 @@ class Cap(NamedTuple):
 
 
 def caps(
-    rows: Dataset[pa.Table], columns: Sequence[Column], share: float, tails: bool
+    rows: Dataset[pa.Table], columns: Sequence[Column], options: Options, references: Sequence[Column] = ()
 ) -> list[tuple[Cap, float]]:
-    """For each column, with its mean once capped."""
-    cut = [partial(_not_zero, column) for column in columns] if tails else list(columns)
+    """For each column, with its mean once capped. The quantiles are its own, or its reference's."""
+    share = options.cap or options.cap_tails or 1
+    tails = bool(options.cap_tails)
+    cut = [partial(_not_zero, column) if tails else column for column in references or columns]
     counts = rows.total(lambda table: np.array([np.isfinite(column(table)).sum() for column in cut])).tolist()
     some = [k for k, count in enumerate(counts) if count]
     shares = [share, 1 - share][: 1 + tails]

@@ -57,7 +57,11 @@ def read_measures(table: UserTable, rows: Dataset[pa.Table], options: Options) -
             f"Use {option('missing_covariate', 'mean')} to make those rows one group.",
         )
     outcomes = [_outcome(y, found.columns[y.key], refuse, options) for y in named.outcomes]
-    outcomes = _capped(outcomes, rows, options) if options.cap or options.cap_tails else outcomes
+    if (options.cap or options.cap_tails) and (
+        tailed := [y for y in outcomes if y.name not in table.uncapped]
+    ):
+        capped = {y.name: y for y in _capped(tailed, rows, options)}
+        outcomes = [capped.get(y.name, y) for y in outcomes]
     covariates = [
         each for x in named.covariates for each in _covariates(x, found.columns[x.key], rows, refuse, options)
     ]
@@ -106,9 +110,7 @@ def _pasts(variables: Sequence[Variable], found: Profiles) -> tuple[list[Covaria
 
 
 def _capped(outcomes: list[Outcome], rows: Dataset[pa.Table], options: Options) -> list[Outcome]:
-    found = caps(
-        rows, [y.values for y in outcomes], options.cap or options.cap_tails or 1, bool(options.cap_tails)
-    )
+    found = caps(rows, [y.values for y in outcomes], options)
     ends = (
         cap.applied(np.array([y.least, y.most])).tolist() for y, (cap, _) in zip(outcomes, found, strict=True)
     )

@@ -122,7 +122,7 @@ def _request(label: str, options: Options) -> Request:
     }
     return Request(
         label=label,
-        wanted=wanted.get(label, (options.id, options.treatment, *options.outcome)),
+        wanted=wanted.get(label, (options.id, options.treatment, *options.totals)),
         encoding=options.encoding,
         decimal=options.decimal,
         first_edge_row=options.first_edge_row,

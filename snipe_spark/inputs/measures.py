@@ -139,6 +139,10 @@ class Measures:
     absorbed: Sequence[Variable] = ()
     remarks: Sequence[str] = ()  # worth knowing, where `notes` endanger the answer
 
+    @property
+    def caps(self) -> dict[str, Cap]:
+        return {y.name: y.cap for y in self.outcomes if y.cap}
+
     def group_codes(self, rows: pa.Table) -> list[Array]:
         return [hashes(Categories(x).labels(rows)).view(np.int64) for x in self.absorbed]
 

@@ -49,7 +49,9 @@ def mock_exposures(tables: Tables, p: float) -> Table:
 
 
 def _named(reader: EventReader, rows: pa.Table) -> pa.Table:
-    return pa.table({"c0": reader.named(reader.window.cut(rows, NEVER + 1).rows).unique().drop_null()})
+    """Those who were last seen before the pre-period have left."""
+    recent = reader.window.cut(rows, max(reader.window.before, NEVER + 1)).rows
+    return pa.table({"c0": reader.named(recent).unique().drop_null()})
 
 
 def _assigned(p: float, enrolled: object, clustered: bool, group: tuple[int, list[pa.Table]]) -> pa.Table:

@@ -108,8 +108,8 @@ def _refuse_odd_tables(given: Collection[str], options: Options) -> None:
     logs = {"exposures", "events"} & {*given}
     rules = {
         "--events needs at least one --metric, as in --metric orders=count": "events" in given
-        and not options.metrics,
-        "--metric is made from events: name their table with --events": options.metrics
+        and not options.event_metrics,
+        "--metric is made from events: name their table with --events": options.event_metrics
         and "events" not in given,
         "--party, --measured and --event-id name columns of the events: give their table with --events": (
             (options.parties or options.measured or options.event_id) and "events" not in given

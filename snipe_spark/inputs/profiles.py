@@ -87,6 +87,7 @@ class NamedColumns:
         outcomes = [table.variable(name, "outcome") for name in options.outcome]
         if options.denominator is not None and options.denominator not in options.outcome:
             outcomes.append(table.variable(options.denominator, "denominator"))
+        outcomes += [table.variable(x, "outcome") for y in outcomes for x in table.companions.get(y.name, ())]
         logged_pasts = (table.pasts.get(table.matching(y.name)[0].name) for y in outcomes)
         covariates = [
             table.variable(name, "covariate")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -25,6 +26,7 @@ from snipe_spark.inputs.logs.sums import Entrants
 from snipe_spark.inputs.logs.timeline import Timeline
 from snipe_spark.inputs.users import UserTable
 from snipe_spark.options.definitions import FIRST_EXPOSURE, Options
+from snipe_spark.stats.percentiles import FIRST_STEPS, Distribution, Grid
 
 
 class Tables:
@@ -43,7 +45,10 @@ class Tables:
         self.engine = inputs.engine
         self.design = design
         self.phased = phased
+        self.allows_empty_metrics = False  # as those of a single day may be
         self._every_column = every_column
+        self._steps: dict[str, set[int]] = {}
+        self._distributions: dict[str, Distribution] | None = None
 
     @property
     def is_two_sided(self) -> bool:
@@ -134,7 +139,30 @@ class Tables:
         """With changes to the options, such as the column of `id`."""
         if not (self.event_table and self.event_window):
             return None
-        return Events.of(self.event_table, replace(self.options, **changes), self.event_window)  # type: ignore[arg-type]
+        events = Events.of(self.event_table, replace(self.options, **changes), self.event_window)  # type: ignore[arg-type]
+        if self._distributions is None:
+            self._distributions = events.distributions()
+        return replace(events.with_grids(self.grids), allows_empty_metrics=self.allows_empty_metrics)
+
+    @property
+    def grids(self) -> dict[str, Grid]:
+        """Of the percentiles, once the events are open. Each starts with the percentile's own step."""
+        return {
+            name: Grid(
+                distribution,
+                (self.options.declared[name].percentile or 0) / 100,
+                sorted(FIRST_STEPS | self._steps.get(name, set()), key=lambda step: (step != 0, step)),
+            )
+            for name, distribution in (self._distributions or {}).items()
+        }
+
+    def with_steps(self, steps: Mapping[str, set[int]]) -> Tables:
+        """The same tables, whose percentiles have these further thresholds."""
+        other = copy.copy(self)
+        other._steps = self._steps | {
+            name: each | self._steps.get(name, set()) for name, each in steps.items()
+        }
+        return other
 
     @property
     def days(self) -> float | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -19,6 +19,10 @@ _SKEWED = 1.15  # the mean square ÷ the squared mean. Counts and amounts lie ab
 class UserTable(Table):
     logged: bool = False  # the treatments come from a log, so a row with none was not exposed
     pasts: Mapping[str, str] = field(default_factory=dict)  # by outcome: its column from before the test
+    uncapped: Collection[str] = ()  # the metrics of events that --cap leaves alone
+    companions: Mapping[str, Sequence[str]] = field(
+        default_factory=dict
+    )  # by outcome: what is measured with it
     pending: int = 0  # users whom the log of exposures shows only after the window
     control_events: Array | None = None  # by phase of the window, where the events were split by those
 

@@ -125,7 +125,7 @@ class Options:
         (),
         str,
         Topic.LOGS,
-        "made from the events: NAME=count, NAME=any or NAME=sum:COLUMN, then perhaps `where a=b and c>1`",
+        "NAME=count, any, days, sum:COL, distinct:COL, mean:COL, p95:COL or A/B; then perhaps `where a=b`",
         "metric",
         read=lambda text: str(EventMetric.of(text)),
         hint="str | Mapping[str, str]",
@@ -292,8 +292,34 @@ class Options:
         return 1 - (1 - self.confidence) / self.looks if self.looks > 1 else self.confidence
 
     @property
+    def declared(self) -> dict[str, EventMetric]:
+        """The metrics as they were written, by name."""
+        return {each.name: each for each in map(EventMetric.of, self.metrics)}
+
+    @property
+    def derived(self) -> dict[str, list[str]]:
+        """The ratios, means and percentiles, with the names of their numerator and denominator."""
+        declared = self.declared
+        return {
+            name: [part if isinstance(part, str) else part.name for part in each.parts(declared)]
+            for name, each in declared.items()
+            if each.is_derived
+        }
+
+    @property
     def event_metrics(self) -> list[EventMetric]:
-        return list(map(EventMetric.of, self.metrics))
+        """The totals that are made from the events: those declared, and the parts of the others."""
+        declared = self.declared
+        found = (
+            x for each in declared.values() for x in (each.parts(declared) if each.is_derived else [each])
+        )
+        return [each for each in found if not isinstance(each, str)]
+
+    @property
+    def totals(self) -> tuple[str, ...]:
+        """The outcomes, with the parts of each derived one in its place."""
+        derived = self.derived
+        return tuple(dict.fromkeys(part for name in self.outcome for part in derived.get(name, [name])))
 
     @property
     def conditions(self) -> tuple[Condition, ...]:
@@ -318,7 +344,7 @@ class Options:
         options = Options().updated({**given, **order})
         if not options.metrics or given.get("outcome") is not None:
             return options
-        names = [each.name for each in options.event_metrics]
+        names = list(options.declared)
         return options.updated({"outcome": [name for name in names if name != options.denominator] or names})
 
     def event_columns(self) -> list[str]:
@@ -334,8 +360,8 @@ class Options:
         if label == "edges":
             return list(filter(None, [self.src, self.dst, self.weight, self.edge_time]))
         design = [self.p, self.cluster, self.strata, self.enrolled, self.stage]
-        question = [self.by, self.launch_by, self.denominator, *self.outcome, *self.covariates, *self.absorb]
-        question += map(past_of, filter(None, [*self.outcome, self.denominator]))
+        question = [self.by, self.launch_by, self.denominator, *self.totals, *self.covariates, *self.absorb]
+        question += map(past_of, filter(None, [*self.totals, self.denominator]))
         logged = self.exposure_columns() if label == "exposures" else [self.id, self.treatment]
         return [name for name in (*logged, *question, *design) if isinstance(name, str)]
 
@@ -431,8 +457,8 @@ class Options:
             "two-sided graph": not (self.parties and (self.two_sided or self.measured)),
             "--edge-time keeps the edges from before the test, so it needs --start": not self.edge_time
             or self.start is not None,
-            "Each --metric needs a name of its own": len({each.name for each in self.event_metrics})
-            == len(self.metrics),
+            "Each --metric needs a name of its own": len(self.declared) == len(self.metrics)
+            and len({each.name for each in self.event_metrics}) == len(self.event_metrics),
             "src and dst must be different columns": self.src != self.dst,
         }
         for message, holds in rules.items():
@@ -510,6 +536,7 @@ PLAN_OPTIONS = (
     "missing_outcome",
     "missing_covariate",
     "confidence",
+    "looks",
     *_of(Topic.LOGS, but="mixed only exposure_time exposed_since measured edge_window"),
 )
 METRICS_OPTIONS = (

@@ -89,7 +89,7 @@ class _Shared5(TypedDict, total=False):
     parties: str | Sequence[str] | None
     """column of the events that names further parties, such as the receiver"""
     metrics: str | Mapping[str, str] | Sequence[str | Mapping[str, str]] | None
-    """made from the events: NAME=count, NAME=any or NAME=sum:COLUMN, then perhaps `where a=b and c>1`"""
+    """NAME=count, any, days, sum:COL, distinct:COL, mean:COL, p95:COL or A/B; then perhaps `where a=b`"""
     time: str | None
     """column of the times of events and exposures"""
     event_id: str | None
@@ -148,8 +148,6 @@ class _Shared10(TypedDict, total=False):
     """the paper's Y_max, for the variance `bound`"""
     max_pairs: int | None
     """most pairs of dependent units to sum over"""
-    looks: int | None
-    """how often the running test is looked at; intervals hold at all looks at once"""
     output_table: str | None
     """on Spark: append the rows to this catalog table, with the time and the settings"""
 
@@ -201,6 +199,11 @@ class _Shared15(TypedDict, total=False):
     """level of the intervals"""
 
 
+class _Shared16(TypedDict, total=False):
+    looks: int | None
+    """how often the running test is looked at; intervals hold at all looks at once"""
+
+
 class ExperimentOptions(
     _Shared0,
     _Shared1,
@@ -218,6 +221,7 @@ class ExperimentOptions(
     _Shared13,
     _Shared14,
     _Shared15,
+    _Shared16,
 ):
     pass
 
@@ -238,19 +242,20 @@ class EstimateOptions(
     _Shared13,
     _Shared14,
     _Shared15,
+    _Shared16,
 ):
     pass
 
 
-class AnalysisOptions(_Shared10, _Shared11, _Shared12, _Shared13, _Shared14, _Shared15):
+class AnalysisOptions(_Shared10, _Shared11, _Shared12, _Shared13, _Shared14, _Shared15, _Shared16):
     pass
 
 
-class RatioOptions(_Shared10, _Shared11, _Shared12, _Shared14, _Shared15):
+class RatioOptions(_Shared10, _Shared11, _Shared12, _Shared14, _Shared15, _Shared16):
     pass
 
 
-class PlanOptions(_Shared0, _Shared3, _Shared4, _Shared5, _Shared11, _Shared15):
+class PlanOptions(_Shared0, _Shared3, _Shared4, _Shared5, _Shared11, _Shared15, _Shared16):
     pass
 
 
@@ -274,6 +279,7 @@ class ScanOptions(
     _Shared13,
     _Shared14,
     _Shared15,
+    _Shared16,
 ):
     pass
 
@@ -292,6 +298,7 @@ class DecideOptions(
     _Shared11,
     _Shared14,
     _Shared15,
+    _Shared16,
 ):
     pass
 

@@ -37,6 +37,7 @@ class Standing:
     arm: str | None = None
     stretch: str | None = None  # "after exposure" or "later half", where it is not the whole window
     doubt: str | None = None  # why its interval is no evidence
+    assume: str | None = None
 
     @property
     def is_goal(self) -> bool:
@@ -71,7 +72,7 @@ class Standing:
 class Decision:
     verdict: str
     reason: str
-    assume: str
+    assume: str  # of the metrics that have none of their own
     assumption: str  # as a sentence
     metrics: list[Standing]
     arm: str | None = None  # to launch, of several
@@ -105,6 +106,8 @@ class Decision:
             "ordinary readout": [each.shown(each.ordinary) for each in standings],
             "finding": [each.finding for each in standings],
         }
+        if len({each.assume for each in standings}) > 1:
+            columns["assumes"] = [each.assume or NOTHING for each in standings]
         if not any(each.arm for each in standings):
             del columns["arm"]
         return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]

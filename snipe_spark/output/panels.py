@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from markupsafe import Markup
@@ -68,18 +69,29 @@ def _per_unit(ordinary: Row, rows: Sequence[Row]) -> Row:
     return replace(ordinary, **{name: value and value * scale for name, value in ends.items()})
 
 
+def _as_lifts(rows: Sequence[Row]) -> list[Row]:
+    """Where all that have an interval have one."""
+    if not any(row.lift for row in rows) or any(row.lift is None and row.std_error for row in rows):
+        return list(rows)
+    return [
+        replace(x, estimand="lift", estimate=x.lift, ci_lower=x.lift_ci_lower, ci_upper=x.lift_ci_upper)
+        for x in rows
+    ]
+
+
 def _parts(rows: Sequence[Row]) -> list[Line]:
     """The total and its roles, or else its direct part and the rest."""
     total = rows[0]
     if roles := [(role_phrase(x)[0].upper() + role_phrase(x)[1:], x) for x in rows if x.role and x.std_error]:
-        return [("Total effect", total), *roles]
+        labels, parts = zip(("Total effect", total), *roles, strict=True)
+        return list(zip(labels, _as_lifts(parts), strict=True))
     if not (total.spillover and total.std_error):
         return []
     critical = ((total.ci_upper or 0) - (total.estimate or 0)) / total.std_error
-    parts = {"Direct effect": (total.direct or 0, total.direct_std_error or 0), "Spillover": total.spillover}
+    halves = {"Direct effect": (total.direct or 0, total.direct_std_error or 0), "Spillover": total.spillover}
     return [("Total effect", total)] + [
         (name, replace(total, estimate=x, ci_lower=x - critical * error, ci_upper=x + critical * error))
-        for name, (x, error) in parts.items()
+        for name, (x, error) in halves.items()
     ]
 
 
@@ -92,6 +104,7 @@ def outcome_panels(outcome: str, result: ResultRecord) -> dict[str, object]:
     first, illustrated = (
         [x for x in each if comparison(x) == comparison(headline)] for each in (rows, illustrations)
     )
+    days = _of("by-day", illustrated)
     segments = _segments(first)
     largest = sorted(segments, key=lambda row: -(row.units or 0))[:MOST_LINES]
     intervals = {
@@ -107,7 +120,9 @@ def outcome_panels(outcome: str, result: ResultRecord) -> dict[str, object]:
         "roles": roles_sentence(first),
         "hidden_segments": len(segments) - len(largest),
         "noise": _noise(result, headline),
-        "days": _drawn(day_figure, _of("by-day", illustrated)),
+        "days": _drawn(partial(day_figure, label="Day"), _as_lifts(days))
+        if result.decision
+        else _drawn(day_figure, days),
         "curve": _drawn(curve_figure, _of("rollout", illustrations)),
         "dose": _drawn(
             dose_figure,

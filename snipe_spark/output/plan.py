@@ -56,6 +56,19 @@ class PlannedAssumption:
     days_needed: int | None  # with these users; None with no log, or where no length is enough
 
 
+@dataclass(frozen=True)
+class PlannedDecision:
+    """What `decide` would need for its goals and guardrails together."""
+
+    power: float  # the chance of a launch, if a goal moves by the effect and no guardrail does
+    units: int
+    units_needed: int
+    days_needed: int | None
+    binds: str  # the metric that is then least likely to pass
+    stronger: list[str]  # values of --assume that would give the power in this window, where it is lacking
+    advice: str
+
+
 def shares_text(design: PlannedDesign) -> str:
     return ", ".join(map(level, design.ramp)) if design.ramp else f"{design.p:g}"
 
@@ -68,6 +81,7 @@ class Plan:
     settings: Settings
     warnings: list[str]
     assumptions: list[PlannedAssumption] = field(default_factory=list)
+    decision: PlannedDecision | None = None
 
     def to_pandas(self) -> pd.DataFrame:
         import pandas as pd
@@ -157,7 +171,12 @@ class Plan:
             ]
             for x in self.assumptions
         ]
-        return [*parts, *([(headings, needs)] if needs else []), self.recommendation]
+        return [
+            *parts,
+            *([(headings, needs)] if needs else []),
+            self.recommendation,
+            *([self.decision.advice] if self.decision else []),
+        ]
 
     def __repr__(self) -> str:
         return as_text(*self._parts())

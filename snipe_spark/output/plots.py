@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from snipe_spark.output.row import Detail, Diagnostic, Row
-from snipe_spark.output.wording import NOISE_SOURCES, comparison, estimand_name, number
+from snipe_spark.output.wording import NOISE_SOURCES, comparison, estimand_name, number, percent
 
 BLUE = "#1f62b5"
 ORANGE = "#c2570c"
@@ -72,6 +72,8 @@ def draw_intervals(axes: Axes, lines: Sequence[Line], outcome: str) -> None:
     )
     ends = ends[np.isfinite(ends)]
     edges = ends.min() - np.ptp(ends) / 4, ends.max() + np.ptp(ends) / 4  # where an unbounded end is cut off
+    as_lifts = all(row.estimand == "lift" for _, row in lines)
+    shown = percent if as_lifts else number
     for height, (label, row) in enumerate(lines):
         # Zero is marked beside each interval alone: one line down the plot would cross the labels.
         axes.plot([0, 0], [height - 0.17, height + 0.3], color=GREY, linewidth=1)
@@ -95,10 +97,12 @@ def draw_intervals(axes: Axes, lines: Sequence[Line], outcome: str) -> None:
             "va": "bottom",
         }
         axes.text(0, height - 0.2, short(label), **beside)  # type: ignore[arg-type]
-        axes.text(1, height - 0.2, number(row.estimate), ha="right", color=colour, weight="bold", **beside)  # type: ignore[arg-type]
+        axes.text(1, height - 0.2, shown(row.estimate), ha="right", color=colour, weight="bold", **beside)  # type: ignore[arg-type]
     axes.set(ylim=(len(lines) - 0.6, -0.8), yticks=[], xlabel=f"Change in {short(outcome)}")
     axes.spines["left"].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(5))
+    if as_lifts:
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
 
 
 def draw_curve(axes: Axes, rows: Sequence[Row]) -> None:
@@ -223,8 +227,8 @@ def noise_figure(noise: Detail) -> Figure:
     return figure
 
 
-def day_figure(rows: Sequence[Row]) -> Figure:
-    """The total over the window up to each day."""
+def day_figure(rows: Sequence[Row], label: str = "End of the window") -> Figure:
+    """The total over the window up to each day, or on each."""
     lower, estimate, upper = np.array([(x.ci_lower, x.estimate, x.ci_upper) for x in rows], dtype=float).T
     with style():
         figure = ShownFigure(figsize=(WIDTH, 2.9), layout="constrained")
@@ -235,6 +239,8 @@ def day_figure(rows: Sequence[Row]) -> Figure:
         axes.plot(days, estimate, color=BLUE, marker="o", markersize=3.5)
         shown = np.unique(np.linspace(0, len(rows) - 1, 3).astype(int))
         axes.set_xticks(shown, [(rows[k].stage or "")[:10] for k in shown])
-        axes.set(xlabel="End of the window", ylabel=f"Change in {short(rows[0].outcome, 24)}")
+        axes.set(xlabel=label, ylabel=f"Change in {short(rows[0].outcome, 24)}")
         axes.yaxis.set_major_locator(MaxNLocator(5))
+        if rows[0].estimand == "lift":
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure

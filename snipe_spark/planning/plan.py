@@ -12,21 +12,24 @@ from snipe_spark.analysis.model import Model, read_columns
 from snipe_spark.analysis.targets import Less
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.privacy import withheld
+from snipe_spark.deciding.assumptions import Assumptions
+from snipe_spark.deciding.criteria import criteria_of
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.options.definitions import PLAN_OPTIONS, Options, Settings
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import PlanOptions, Unpack
 from snipe_spark.options.specs import listed, number_or_column, ramp_shares, scalar
-from snipe_spark.output.plan import Plan, PlannedDesign
+from snipe_spark.output.plan import Plan, PlannedAssumption, PlannedDecision, PlannedDesign
 from snipe_spark.output.wording import level, number
 from snipe_spark.planning.advice import recommend, units_needed
 from snipe_spark.planning.candidates import Candidate, candidates
+from snipe_spark.planning.decision import Asked, planned_decision
 from snipe_spark.planning.noise import (
     Noise,
     independent_noise,
     measured_noise,
 )
-from snipe_spark.planning.rehearsal import rehearsed
+from snipe_spark.planning.rehearsal import Sought, planned_assumptions, rehearsed
 from snipe_spark.planning.unassigned import chosen
 from snipe_spark.stats.power import design_variances, detectable_effect, effect_sought, power_at
 from snipe_spark.stats.ramps import DEFAULT_ORDER, best_ramp, ramp_precision
@@ -52,6 +55,9 @@ def plan(
     edges: Any = None,
     units: Any = None,
     *,
+    goals: str | Sequence[str] | None = None,
+    guardrails: str | Sequence[str] | None = None,
+    assume: str | Sequence[str] | Mapping[str, str] | None = None,
     outcome: str | Sequence[str] | None = None,
     p: float | str | Sequence[float] | Mapping[str, float] | None = None,
     beta: int | Sequence[int] | None = None,
@@ -68,9 +74,12 @@ def plan(
     """The standard error, minimum detectable effect and power of each design, and a recommendation.
 
     The plan has `assumptions`, `designs`, `recommended`, `recommendation` and `warnings`, and the methods
-    `to_pandas`, `to_json` and `plot`.
+    `to_pandas`, `to_json` and `plot`. With goals, `decision` has what they and the guardrails need together.
 
     Args:
+        goals: as in `decide`. They and the guardrails are then the outcomes
+        guardrails: as in `decide`
+        assume: as in `decide`
         outcome: columns or metrics measured before the test. Without any, effects are in standard deviations
         start: with `events`, the start of a past window that stands for the test
         p: the shares to try (default: 0.05 to 0.5), or the arms
@@ -84,6 +93,10 @@ def plan(
     >>> snipe_spark.plan(edges, units, outcome="visits", beta=1).recommended.p
     0.5
     """
+    criteria = criteria_of(goals, guardrails) if goals or guardrails or assume else []
+    if criteria and outcome is not None:
+        raise InputError("The goals and the guardrails are the outcomes of the plan, so leave --outcome out.")
+    outcome = list(dict.fromkeys(each.metric for each in criteria)) or outcome
     given = [p] if isinstance(p, Mapping) else _listed("p", _SHARES if p is None else p)
     base = replace(
         chosen({**options, "p": given[0], "outcome": outcome}, ("p", "outcome", *PLAN_OPTIONS)), beta=1
@@ -123,6 +136,13 @@ def plan(
             "With --party, a plan is for two arms in one stage, of order 2. Leave out --ramp, --beta, "
             "--max-cluster-size and the arms in --p."
         )
+    asked = Asked(criteria, Assumptions.given(assume, outcomes, base)) if criteria else None
+    is_rehearsed = asked or not base.derived.keys().isdisjoint(outcomes)
+    if is_rehearsed and (ramp is not None or base.arms or sources is not None):
+        raise InputError(
+            "Goals, ratios, means and percentiles are planned by a mock test of two arms in one stage, on "
+            "one set of users. Leave out --ramp, --sources and the arms in --p."
+        )
     tables = {"edges": edges, "units": units, "sources": sources, "events": events, "id_map": id_map}
     inputs = Inputs(base if base.arms else replace(base, p=None), **tables)
     settings = inputs.paths | {name: base.settings()[name] for name in PLAN_OPTIONS}
@@ -136,11 +156,17 @@ def plan(
         "ramp": None if ramp is None else list(ramp_shares(ramp)),
         "max_share": max_share,
     }
+    if asked:
+        written = {"goals": goals, "guardrails": guardrails}
+        settings |= {name: list(map(str, listed(each or ()))) for name, each in written.items()}
+        settings |= {"assume": asked.assumed.setting, "outcome": None}
+    rehearsal = _Rehearsal(inputs, wanted, power, asked)
+    totals = [name for name in outcomes if name not in base.derived]
     with inputs.engine.scope():
-        if base.parties:
-            found = _by_parties(inputs, min(splits, key=lambda split: abs(split.p - 0.5)).p, wanted, settings)
+        if base.parties or (outcomes and not totals) or ("edges" not in inputs.given and asked):
+            found = _by_rehearsal(rehearsal, min(splits, key=lambda split: abs(split.p - 0.5)).p, settings)
         else:
-            found = _on_the_graph(inputs, base, outcomes, splits, wanted, settings)
+            found = _on_the_graph(rehearsal, base, totals, splits, settings)
     for warning in found.warnings:
         log.warning(warning)
     return found
@@ -170,14 +196,33 @@ class _Effect(NamedTuple):
         return self.size * abs(mean or 0) if self.relative else self.size
 
 
-def _by_parties(inputs: Inputs, p: float, wanted: _Effect, settings: Settings) -> Plan:
-    assumptions = rehearsed(
-        inputs, p, lambda _, mean: wanted.sought(mean, abs(mean)), settings["power"], wanted.relative
-    )
+class _Rehearsal(NamedTuple):
+    inputs: Inputs
+    wanted: _Effect
+    power: float
+    asked: Asked | None
+
+    def run(
+        self, p: float, effects: Mapping[str | None, float]
+    ) -> tuple[list[PlannedAssumption], PlannedDecision | None]:
+        """`effects` are those that are settled already."""
+
+        def of_a_goal(metric: str, mean: float) -> float:
+            return effects.get(metric) or self.wanted.sought(mean, abs(mean))
+
+        options = self.inputs.options
+        found = rehearsed(self.inputs, p, self.wanted.relative)
+        sought: Sought = self.asked.sought(of_a_goal) if self.asked else of_a_goal
+        decision = planned_decision(self.asked, found, of_a_goal, options, self.power) if self.asked else None
+        return planned_assumptions(found, sought, options, self.power), decision
+
+
+def _by_rehearsal(rehearsal: _Rehearsal, p: float, settings: Settings) -> Plan:
+    assumptions, decision = rehearsal.run(p, {})
     leading = {each.outcome: each for each in reversed(assumptions)}
     if not leading:
         raise InputError("No metric varies among the users, so nothing is known of the noise.")
-    options = inputs.options
+    options = rehearsal.inputs.options
     designs = [
         PlannedDesign(
             design="cluster" if options.cluster else "strata" if options.strata else "unit",
@@ -199,23 +244,27 @@ def _by_parties(inputs: Inputs, p: float, wanted: _Effect, settings: Settings) -
     hardest = min(leading.values(), key=lambda each: each.power)
     days = f", or {hardest.days_needed:,} days with these" if hardest.days_needed else ""
     advice = (
-        f"Randomise at p = {p:g}. Assuming {hardest.assume}, an effect of {number(hardest.effect)} on "
-        f'"{hardest.outcome}" is found '
-        f"{hardest.power:.0%} of the time. For {level(settings['power'])} it needs about "
-        f"{hardest.units_needed:,} users{days}."
+        f"Randomise at p = {p:g}."
+        if decision
+        else (
+            f"Randomise at p = {p:g}. Assuming {hardest.assume}, an effect of {number(hardest.effect)} on "
+            f'"{hardest.outcome}" is found '
+            f"{hardest.power:.0%} of the time. For {level(settings['power'])} it needs about "
+            f"{hardest.units_needed:,} users{days}."
+        )
     )
     best = next(design for design in designs if design.outcome == hardest.outcome)
-    return Plan(designs, best, advice, settings | {"beta": None}, [], assumptions)
+    return Plan(designs, best, advice, settings | {"beta": None}, [], assumptions, decision)
 
 
 def _on_the_graph(
-    inputs: Inputs,
+    rehearsal: _Rehearsal,
     base: Options,
     outcomes: Sequence[str],
     splits: Sequence[_Split],
-    wanted: _Effect,
     settings: Settings,
 ) -> Plan:
+    inputs, wanted, *_ = rehearsal
     warnings: list[str] = []
     names: list[str | None] = [*outcomes] or [None]
     designs: dict[str | None, list[PlannedDesign]] = {name: [] for name in names}
@@ -259,16 +308,17 @@ def _on_the_graph(
                 (f'For "{name}": ' if len(designs) > 1 else "") + said + units_needed(own, best, asked),
             )
         )
-    if len(designs) == 1 and not wanted.relative:
+    if len(base.outcome) == len(designs) == 1 and not wanted.relative:
         settings = settings | {"effect": next(iter(effects.values()))}
     best = advice[0][0]
-    assumptions = []
+    assumptions: list[PlannedAssumption] = []
+    decision = None
     if outcomes and not (settings["ramp"] or base.arms or "sources" in inputs.given):
         p = best.p if best else min(splits, key=lambda split: abs(split.p - 0.5)).p
-        assumptions = rehearsed(inputs, p, lambda name, _: effects[name], settings["power"], wanted.relative)
+        assumptions, decision = rehearsal.run(p, effects)
     every = [design for own in designs.values() for design in own]
     warnings = list(map(withheld, warnings))
-    return Plan(every, best, " ".join(said for _, said in advice), settings, warnings, assumptions)
+    return Plan(every, best, " ".join(said for _, said in advice), settings, warnings, assumptions, decision)
 
 
 def _noises(
@@ -319,7 +369,7 @@ def _design(
     options: Options,
 ) -> PlannedDesign:
     error, reported = _errors(noise, split)
-    confidence = 1 - (1 - options.confidence) / split.comparisons
+    confidence = 1 - (1 - options.level) / split.comparisons
     network = candidate.network
     dropped = candidate.dropped
     kept = max(1 - dropped, 1e-9)

@@ -17,7 +17,7 @@ from snipe_spark.core.findings import Detail
 from snipe_spark.options.definitions import Options
 from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import PoolOptions, Unpack
-from snipe_spark.options.specs import unknown_option
+from snipe_spark.options.specs import listed, unknown_option
 from snipe_spark.output.result import Result
 from snipe_spark.output.row import Diagnostic, Row
 from snipe_spark.output.wording import multiplier_sentence
@@ -114,8 +114,9 @@ def _obstacle(run: Run) -> str | None:
     """Why one metric's total in this run is no measure of its spillover."""
     metric = run.rows[0].outcome
     settings = run.settings
-    if settings.get("assume") in ("no-spillover", "same-lift"):
-        return f"it assumed {settings['assume']}"
+    assumed = dict(str(each).rpartition("=")[::2] for each in listed(settings.get("assume") or ()))
+    if (assume := assumed.get(metric, assumed.get(""))) in ("no-spillover", "same-lift"):
+        return f"it assumed {assume}"
     if settings.get("measured") or settings.get("two_sided") or settings.get("sources"):
         return "its readout and its total are of different sides"
     failed = (

@@ -17,7 +17,7 @@ from snipe_spark.core.arrays import Array
 from snipe_spark.core.errors import InputError
 from snipe_spark.core.privacy import revealed
 from snipe_spark.engines.base import Dataset, Engine
-from snipe_spark.experiment.by_parties import refuse_graph_options, sums_of_events
+from snipe_spark.experiment.by_parties import of_parties, refuse_graph_options
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.inputs.preparing import PreparedTables
 from snipe_spark.inputs.tables import Tables
@@ -67,11 +67,16 @@ def network_metrics(
 def metrics_table(inputs: Inputs) -> Any:
     """As the engine's own kind of table."""
     options = inputs.options
-    sums = sums_of_events(options)
+    if derived := [name for name in options.outcome if name in options.derived]:
+        raise InputError(
+            f'"{derived[0]}" is a {options.declared[derived[0]].kind}, so no value for each user stands for '
+            "it. Export counts and sums, and leave any ratio of them to the other tool."
+        )
+    sums = of_parties(options)
     if sums and len(sums) < len(options.outcome):
         raise InputError(
-            "With --party, the sums over events and the other metrics take different routes. Ask for each "
-            "kind in a table of its own."
+            "With --party, the metrics of events and the columns of the units take different routes. Ask for "
+            "each kind in a table of its own."
         )
     tables = Tables(inputs)
     loaded, people = untreated_population(tables, sums=not sums)

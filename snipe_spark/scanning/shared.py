@@ -45,6 +45,7 @@ _CROSSED_VARIANTS = 2000
 def serves(options: Options) -> bool:
     """Whether one table, of the first order and with no treatment in it, can answer these options."""
     usual = all(getattr(options, name) == spec.default for name, spec in SPECS.items() if name not in _SERVED)
+    usual &= options.derived.keys().isdisjoint(options.outcome)
     return usual and options.start != FIRST_EXPOSURE and options.edge_window == "before" and not ESTIMATORS
 
 
@@ -64,7 +65,7 @@ def from_one_table(listing: Listing) -> Scanned:
     sums = values.total(partial(VariantSums.of, len(listing.variants), share))
 
     measures = model.columns.measures
-    caps = list(cap_remarks(options, measures)) if options.cap or options.cap_tails else []
+    caps = list(cap_remarks(options, measures.caps))
     found = Scanned(
         warnings=[*network.notes, *measures.notes, *(each for each in caps if isinstance(each, str))],
         notes=[

@@ -110,7 +110,7 @@ def test_local_times_need_a_bound_with_a_zone(shop, spelling):
         ),
         (lambda x: x, {"start": "2027-01-01", "end": None}, "None of the .* events is within"),
         (lambda x: x, {"start": "soon"}, "--start must be a date"),
-        (lambda x: x, {"metrics": "spend=mean:amount"}, "A metric is"),
+        (lambda x: x, {"metrics": "spend=mode:amount"}, "A metric is"),
         (lambda x: x, {"metrics": []}, "at least one --metric"),
         (lambda x: x, {"mixed": "error"}, "more than one variant.*\n--mixed first"),
     ],

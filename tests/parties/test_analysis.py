@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from snipe_spark import InputError, estimate_tte, network_metrics, scan
+from snipe_spark import InputError, decide, estimate_tte, network_metrics, scan
 from tests.cases import assert_same, check_named, warned
 from tests.inputs.warehouse import WINDOW, at
 from tests.messages import Messages, near
@@ -96,11 +96,14 @@ def test_a_pass_for_third_parties_says_what_it_could_have_missed(result):
     assert check.unseen_bias[0] < 0 < check.unseen_bias[1]
 
 
-def test_a_metric_that_is_no_sum_takes_the_graph_route(world, result):
-    both = estimate_tte(**world.logs(metrics=["sent=count", "active=any"]))
-    assert both.estimate == pytest.approx(result.estimate)
-    assert next(row.estimator for row in both.rows if row.outcome == "active") == "snipe-reduced"
-    assert any("the events before the start as its graph" in note for note in both.notes)
+def test_only_a_column_of_the_units_takes_the_graph_route(world, result):
+    units = pd.DataFrame({"id": range(world.n), "minutes": np.random.default_rng(0).normal(size=world.n)})
+    logs = world.logs(metrics=["sent=count", "active=any"], outcome=["sent", "active", "minutes"])
+    found = estimate_tte(units=units, **logs)
+    assert found.estimate == pytest.approx(result.estimate)
+    leading = {row.outcome: row.estimator for row in reversed(found.rows)}
+    assert (leading["active"], leading["minutes"]) == ("snipe-parties", "snipe-reduced")
+    assert any("the events before the start as its graph" in note for note in found.notes)
 
 
 def test_a_ratio_of_two_sums(world):
@@ -194,5 +197,5 @@ def test_friends_are_held_against_the_events_only_for_a_metric_of_those_events(w
     friends = pd.DataFrame({"src": range(world.n), "dst": np.roll(range(world.n), 1)})
     units = pd.DataFrame({"id": range(world.n), "minutes": world.rng.normal(size=world.n)})
     logs = world.logs(metrics=["sent=count", "active=any"])
-    assert "graph-coverage" in warned(estimate_tte(friends, units, **logs, outcome="active"))
+    assert "graph-coverage" in warned(decide(friends, units, **logs, goals="active", assume="graph"))
     assert "graph-coverage" not in warned(estimate_tte(friends, units, **logs, outcome=["sent", "minutes"]))

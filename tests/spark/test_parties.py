@@ -7,6 +7,7 @@ from snipe_spark import InputError, decide, estimate_tte, pool
 from snipe_spark.engines.driver import are_small
 from tests.cases import assert_same
 from tests.messages import Messages
+from tests.parties.test_metrics import ALL, Deliveries
 
 pytestmark = pytest.mark.spark
 
@@ -65,3 +66,12 @@ def test_the_members_of_lists_count_towards_small(spark, monkeypatch):
             "id", f"transform(sequence(1, {members}), x -> struct(x)) as `t.o`"
         )
         assert are_small([rows]) == small
+
+
+def test_every_kind_of_metric_on_both_routes(spark):
+    world = Deliveries(800, 10, slower=(0.02, 0.02), contacts=2)
+    edges = world.possible[["to", "id"]].drop_duplicates().set_axis(["src", "dst"], axis=1)
+    spark.conf.set("spark.snipe.blockEdges", 2000)
+    for route in ({"cap": 0.95}, {"edges": edges, "parties": None, "reduce_variance": False}):
+        logs = world.logs(**ALL, checks=False) | route
+        assert_same(estimate_tte(**logs, engine="spark"), estimate_tte(**logs))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from snipe_spark.analysis.analysis_plan import AnalysisPlan
 from snipe_spark.analysis.columns import Columns
+from snipe_spark.analysis.derived import Derived
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.parties.passes import Passes
@@ -17,7 +18,7 @@ from snipe_spark.analysis.questions import Estimator, Question
 from snipe_spark.analysis.targets import Quotient, Sum, Target
 from snipe_spark.engines.base import Engine, rows_of
 from snipe_spark.inputs.choosing_measures import read_measures
-from snipe_spark.inputs.logs.timeline import Stretch, during
+from snipe_spark.inputs.logs.timeline import during
 from snipe_spark.inputs.measures import Outcome
 from snipe_spark.network.blocks import GraphFacts, Network
 from snipe_spark.network.population import Population
@@ -40,17 +41,19 @@ def has_small_strata(people: Population) -> bool:
     return small and design.fixed_counts and not design.sampled
 
 
-def party_series(options: Options, stretches: Sequence[Stretch] = ()) -> list[Series]:
-    """The outcomes and a denominator; then the first outcome over these stretches."""
-    names = dict.fromkeys([*options.outcome, *filter(None, [options.denominator])])
-    return [*map(Series, names), *(Series(options.outcome[0], stretch=each) for each in stretches)]
+def party_series(options: Options, derived: Sequence[Derived] = ()) -> list[Series]:
+    """The outcomes, a denominator, and the further parts of what is derived from them."""
+    parts = (part for each in derived for part in each.parts)
+    return list(map(Series, dict.fromkeys([*options.outcome, *filter(None, [options.denominator]), *parts])))
 
 
 def party_model(engine: Engine, people: Population, options: Options, series: Sequence[Series]) -> Model:
     """It has no edges, and its outcomes are no columns of the units."""
     rows = people.units.map(rows_of)
     measures = read_measures(
-        people.table, rows, replace(options, outcome=(), denominator=None, missing_outcome="zero")
+        people.table,
+        rows,
+        replace(options, outcome=(), denominator=None, cap=None, cap_tails=None, missing_outcome="zero"),
     )
     names = [during(str(each.metric), each.stretch) for each in series]
     outcomes = list(map(Outcome.of_events, names))
@@ -97,9 +100,9 @@ class Parties(Estimator):
 
 
 class PartyAnalysisPlan(AnalysisPlan):
-    def __init__(self, passes: Passes, deep: bool = False):
+    def __init__(self, passes: Passes, deep: bool = False, hidden: Mapping[str, str] | None = None):
         model = passes.model
-        super().__init__(model, deep=deep)
+        super().__init__(model, deep=deep, hidden=hidden)
         self.passes = passes
         self.parties = self.sharp = Parties(model, NAME, assumes=ASSUMES)
         self.estimators = self.linear = [self.parties]

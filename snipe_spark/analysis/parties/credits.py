@@ -10,24 +10,21 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.parties.party_matrix import PartyMatrix, Role, party_matrices, roles_of
-from snipe_spark.analysis.parties.series import BEFORE, LAST_QUARTER, LONG_BEFORE, Column, Series, Term
+from snipe_spark.analysis.parties.locating import FEW, PERIOD, Locating, Locator
+from snipe_spark.analysis.parties.party_matrix import PartyMatrix, Role
+from snipe_spark.analysis.parties.series import LONG_BEFORE, Column, Series, Term, read_as
 from snipe_spark.analysis.parties.strata import Stratified
 from snipe_spark.core.arrays import Array, in_order, take
 from snipe_spark.core.columns import summed_by
 from snipe_spark.core.limits import MAX_SEGMENTS
 from snipe_spark.core.summary import Summary, keyed, largest, merge, summed
-from snipe_spark.core.times import NEVER
 from snipe_spark.designs.base import Design
-from snipe_spark.engines.partitioning import Positions, positions_by_block, split_rows
+from snipe_spark.engines.partitioning import positions_by_block, split_rows
 from snipe_spark.inputs.ids import IdSample, ids
 from snipe_spark.inputs.logs.event_rows import Batch, EventFacts
-from snipe_spark.inputs.logs.periods import EventWindow
-from snipe_spark.inputs.logs.timeline import ENTERED, LATE, WINDOW, Timeline
+from snipe_spark.inputs.logs.timeline import WINDOW
 from snipe_spark.stats.draws import Factor
 from snipe_spark.stats.products import products_of_few, without
-
-FEW = 5  # parties. With more, the higher orders' noise swamps the estimate
 
 
 @dataclass(frozen=True)
@@ -73,11 +70,11 @@ class _Credited(NamedTuple):
 class Crediting:
     """It can be sent to a worker."""
 
-    window: EventWindow
-    key: pa.DataType
+    locating: Locating
     design: Design | None  # None before there is any treatment
-    timeline: Timeline | None  # without one, the whole window is one phase
     series: Sequence[Series]
+    paired: Sequence[Series]  # those that every table of pairs has columns for
+    checks: bool
     terms: Sequence[Term]
     beta: int
     blocks: int
@@ -111,23 +108,16 @@ def _add_to(sums: dict[Column, Array], added: dict[Column, Array]) -> None:
         sums[column] = np.add(sums[column], values, out=sums[column]) if column in sums else values
 
 
-class _Run:
-    """Every array by member has one more row, for nobody."""
-
+class _Run(Locator):
     def __init__(self, task: Crediting, users: pa.Table):
+        super().__init__(task.locating, users)
         self.task = task
-        self.nobody = len(users)
-        self.positions = Positions(users["id"])
-        self.source = np.append(users["source"], -1)
         self.segment = np.append(users["segment"], -1)
         self.in_segments = np.append(task.in_segments(users), False)
         self.sampled = np.append(users["sampled"], False)
         self.has_coin = np.append(np.ones(self.nobody, bool), False)
         self.factors: dict[Factor, Array] = {}
         self.strata = None
-        if timeline := task.timeline:
-            self.entered = np.append(users[ENTERED], timeline.period.start)
-            self.last_entry = timeline.entry_without(self.entered.max())
         if design := task.design:
             draws = design.draws(users)
             self.has_coin[:-1] = draws.precision(0) > 0
@@ -139,7 +129,7 @@ class _Run:
         """A segment's series are those of its own events, so its cost is in proportion to them."""
         parts: dict[int | None, pa.Table] = {None: batch.rows}
         if any(each.segment is not None for each in self.task.series):
-            actors = self.positions.of(ids(batch.rows["id"], self.task.key))
+            actors = self.positions.of(ids(batch.rows["id"], self.task.locating.key))
             chosen = self.in_segments[actors]
             parts |= split_rows(batch.rows.filter(chosen), self.segment[actors[chosen]], MAX_SEGMENTS)
         sums: dict[Column, Array] = {}
@@ -149,9 +139,7 @@ class _Run:
             if series := [each for each in self.task.series if each.segment == segment]:
                 chunk = _Chunk(self, series, Batch(part))
                 sums |= chunk.sums
-                facts = merge(
-                    facts, chunk.facts if segment is None else PartyFacts(totals=chunk.facts.totals)
-                )
+                facts = merge(facts, chunk.facts if chunk.checked else PartyFacts(totals=chunk.facts.totals))
                 pairs += [each._replace(segment=segment) for each in chunk.pairs]
         return _Credited(sums, facts, pairs)
 
@@ -161,23 +149,21 @@ class _Chunk:
 
     def __init__(self, run: _Run, series: Sequence[Series], batch: Batch):
         self.run = run
-        self.task = task = run.task
-        roles = roles_of(batch, run.positions, task.key)
-        self.times = batch.times
-        self.within = self.times >= task.window.start
-        self.values = {x: None if x.metric is None else batch.values(x.metric) for x in series}
-        self.of_a_segment = series[0].segment is not None
+        self.task = run.task
+        roles, matrices, self.period, self.unknown = run.located(batch)
+        self.within = self.period < len(WINDOW)
+        self.values = {x: None if x.metric is None else batch.values(read_as(x.metric)) for x in series}
+        self.segment = series[0].segment
+        # The checks are of real events, and of all of them.
+        self.checked = self.segment is None and PERIOD not in batch.rows.column_names
         self.sums: dict[Column, Array] = {}
         self.pairs: list[Pairs] = []
         self.facts = PartyFacts()
-        self.unknown = np.zeros(len(self.within), np.int32)  # parties of each event
-        self.period = _periods(self.times, self.within, task.window)
-        self._count(roles)
-        sources = run.source if task.design and task.design.grouped else None
-        for matrix in party_matrices(roles, run.nobody, sources):
-            self._set_phases(matrix)
+        for matrix in matrices:
             self._add_matrix(matrix)
-        self._add_unnamed(roles)
+        if self.checked:
+            self._count(roles)
+            self._add_unnamed(roles)
         totals = {(x, None): _by_period(self.period, y)[: len(WINDOW)] for x, y in self.values.items()}
         self.facts = merge(self.facts, PartyFacts(totals=dict(totals.items())))
 
@@ -186,7 +172,6 @@ class _Chunk:
         for row, role in zip(named, roles, strict=True):
             within = self.within if role.counts is None else np.repeat(self.within, role.counts)
             strangers = role.strangers(self.run.nobody)
-            np.add.at(self.unknown, role.events(strangers), 1)
             strangers = strangers[within[strangers]]
             known = within & (role.members != self.run.nobody)
             parties = np.count_nonzero(known) + len(strangers)
@@ -204,25 +189,6 @@ class _Chunk:
             sample = IdSample.of(pa.chunked_array([role.given.take(strangers).unique().cast(pa.string())]))
             self.facts = merge(self.facts, PartyFacts(strangers=sample, varied=int(varied)))
         self.facts = merge(self.facts, PartyFacts(named=named))
-
-    def _set_phases(self, matrix: PartyMatrix) -> None:
-        """An event is as old as its last party's exposure. For a crowd that is too new: take the mean."""
-        run = self.run
-        if not ((timeline := self.task.timeline) and self.within.any()):
-            return
-        times = take(self.times, matrix.events)
-        if times.min() >= run.last_entry + timeline.half:
-            return
-        entries = run.entered[matrix.members]
-        entered = entries.max(axis=0)
-        if len(entries) > FEW:
-            size = (matrix.members != run.nobody).sum(axis=0)
-            waited = (entries - timeline.period.start).sum(axis=0) // np.maximum(size, 1)
-            entered = np.where(size > FEW, timeline.period.start + waited, entered)
-        if timeline.arriving:
-            entered[take(self.unknown, matrix.events) > 0] = timeline.period.end
-        rows = slice(None) if matrix.events is None else matrix.events
-        self.period[rows] = np.where(self.within[rows], timeline.phases(times, entered), self.period[rows])
 
     def _add(self, column: tuple[Series, str, int | Term | None], cells: _Cells, y: Array | None) -> None:
         _add_to(self.sums, {Column(*column, period): sums for period, sums in cells.summed(y).items()})
@@ -266,7 +232,7 @@ class _Chunk:
     def _add_unnamed(self, roles: Sequence[Role]) -> None:
         """Credits the actor with the events in which a role names nobody else."""
         actors = roles[0].members
-        for place, role in enumerate([] if self.of_a_segment else roles[1:], 1):
+        for place, role in enumerate(roles[1:], 1):
             events = np.flatnonzero(~role.names_another(actors, self.run.nobody))
             cells = self._cells(actors[None, events], events)
             for each in (each for each in self.values if each.metric):
@@ -329,10 +295,12 @@ class _Chunk:
         self.facts = merge(self.facts, PartyFacts(totals=totals))
 
     def _add_pairs(self, members: Array, role: Array, events: Array) -> None:
-        """Old contacts serve only the checks, which no segment has."""
+        """Old contacts serve only the checks."""
         run = self.run
         wanted = run.sampled[members].any(axis=0)
-        touched = np.flatnonzero(wanted & self.within[events] if self.of_a_segment else wanted)
+        touched = np.flatnonzero(
+            wanted if self.checked and self.task.checks else wanted & self.within[events]
+        )
         members = members[:, touched]
         found = []
         by_role = []
@@ -342,10 +310,11 @@ class _Chunk:
             within = self.within[rows]
             columns = {"source": run.source[members[slot, kept]], "other": run.source[members[other, kept]]}
             columns["old"] = (~within).astype(float)
-            for each in (each for each in self.values if each.metric):
-                y = self._y(each, rows)
+            for each in (x for x in self.task.paired if x.metric and x.segment == self.segment):
+                y = self._y(each, rows) if each in self.values else np.zeros(len(rows))
                 columns[f"window {each.metric}"] = y * within
-                columns[f"before {each.metric}"] = y * (~within & (self.period[rows] != LONG_BEFORE))
+                if self.task.checks and self.segment is None:
+                    columns[f"before {each.metric}"] = y * (~within & (self.period[rows] != LONG_BEFORE))
             found.append(pa.table(columns))
             window = {name: x for name, x in columns.items() if not name.startswith(("old", "before "))}
             keys = {"role": role[slot, touched[kept]], "phase": self.period[rows]}
@@ -376,15 +345,6 @@ class _Cells(NamedTuple):
 
 def _by_period(period: Array, y: Array | None) -> Array:
     return np.bincount(period, y, len(WINDOW)).astype(float)
-
-
-def _periods(times: Array, within: Array, window: EventWindow) -> Array:
-    """With all of the window in its last phase."""
-    period = np.where(within, np.int8(LATE), np.int8(LAST_QUARTER))
-    if window.start != NEVER and not within.all():
-        period[times < window.start - (window.end - window.start) // 4] = BEFORE
-        period[times < window.before] = LONG_BEFORE
-    return period
 
 
 def by_pair(parts: Sequence[pa.Table]) -> pa.Table:

@@ -5,20 +5,23 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
 
 from snipe_spark.analysis.credits import Credited, Tally, Totals, parts_of
+from snipe_spark.analysis.derived import Derived
 from snipe_spark.analysis.linearised import Linearised
 from snipe_spark.analysis.model import Model
-from snipe_spark.analysis.parties.credits import FEW, Crediting, PartyFacts
+from snipe_spark.analysis.parties.credits import Crediting, PartyFacts
+from snipe_spark.analysis.parties.locating import FEW, Locating
 from snipe_spark.analysis.parties.party_matrix import ordered_pairs
-from snipe_spark.analysis.parties.prediction import Fitted, Predictor
+from snipe_spark.analysis.parties.per_user import PerUser
+from snipe_spark.analysis.parties.prediction import Family, Fitted, Predictor
 from snipe_spark.analysis.parties.scores import Part, credits_of, first_order_sums
-from snipe_spark.analysis.parties.series import EVERY_EVENT, PERIODS, Series, Term
+from snipe_spark.analysis.parties.series import EVERY_EVENT, PERIODS, Series, Term, events_of
 from snipe_spark.analysis.parties.table import Gathered, Gathering
 from snipe_spark.analysis.parties.ties import Ties, tie_sums
 from snipe_spark.analysis.targets import Component, Target
@@ -28,11 +31,14 @@ from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import LAUNCH, Design
 from snipe_spark.engines.base import Dataset, Group, rows_of
 from snipe_spark.engines.partitioning import is_sampled
+from snipe_spark.inputs.caps import Cap
 from snipe_spark.inputs.logs.events import Events
 from snipe_spark.inputs.logs.timeline import ENTERED, WINDOW, Timeline
 from snipe_spark.inputs.measures import Measures
 from snipe_spark.network.blocks import codes
 from snipe_spark.network.samples import Sample
+from snipe_spark.options.definitions import Options
+from snipe_spark.options.metrics import EventMetric
 from snipe_spark.stats.scores import ScoreSummary
 
 log = logging.getLogger(__name__)
@@ -75,6 +81,12 @@ def is_triggered(activity: Array | None) -> bool:
     )
 
 
+def per_user(options: Options) -> dict[str, EventMetric]:
+    """The metrics that are no sums over events."""
+    capping = options.cap or options.cap_tails
+    return {x.name: x for x in options.event_metrics if x.counts_once or (capping and x.capped)}
+
+
 @dataclass
 class Passes:
     """What one analysis of the events finds."""
@@ -83,11 +95,42 @@ class Passes:
     events: Events
     series: Sequence[Series] = ()  # what each of the model's outcomes sums
     timeline: Timeline | None = None
+    derived: Sequence[Derived] = ()
     whole: Table | None = field(default=None, init=False)  # of the series that are not of one segment
 
     def __post_init__(self) -> None:
         people = self.model.network.people
         self.events = self.events.among(people.members.map(rows_of), people.key)
+        self._locating = Locating(self.events.window, people.key, self.timeline, people.design.grouped)
+        asked = {each.metric for each in self.series}
+        self._per_user = {name: x for name, x in per_user(self.model.options).items() if name in asked}
+        self._removals = None
+        if self._per_user:
+            metrics = list(self._per_user.values())
+            engine = self.model.network.engine
+            self._removals = PerUser(
+                engine, self.events, self._locating, self._users(0), people.load.rows, metrics
+            )
+
+    @property
+    def caps(self) -> Mapping[str, Cap]:
+        return self._removals.caps if self._removals else {}
+
+    def additive(self, metric: str) -> str:
+        return events_of(metric) if metric in self._per_user else metric
+
+    def _predictors(self, series: Series) -> tuple[Series, ...]:
+        """The series whose pasts predict it. Parts of one metric share them, so their errors cancel."""
+        name = str(series.metric)
+        names = next((x.leading for x in self.derived if name in x.parts), (name, self.additive(name)))
+        return tuple(Series(each, series.segment) for each in dict.fromkeys(names))
+
+    def _users(self, share: float) -> Dataset[pa.Table]:
+        people = self.model.network.people
+        measures = self.model.columns.measures
+        return people.members.map(
+            partial(_users, people.design, measures, self.timeline, people.count, share)
+        )
 
     @cached_property
     def share(self) -> float:
@@ -102,6 +145,32 @@ class Passes:
             1.0, max(_MOST_PAIRS / max(pairs, 1), _LEAST_FOLLOWED / self.model.network.people.facts.sources)
         )
 
+    def _sent(
+        self, summed: Sequence[Series], terms: Sequence[Term], share: float
+    ) -> Iterator[Dataset[tuple[int, object]]]:
+        """The members' sums of the events, and then those of the rows that stand for the other metrics."""
+        engine = self.model.network.engine
+        people = self.model.network.people
+        crediting = Crediting(
+            locating=self._locating,
+            design=people.design if people.treated else None,
+            series=[each for each in summed if each.metric not in self._per_user],
+            paired=summed,
+            checks=self.model.options.checks,
+            terms=terms,
+            beta=max((order for _, order in terms), default=1),
+            blocks=people.count,
+            threads=engine.threads,
+        )
+        users = self._users(share)
+        width = len(summed) * (PERIODS * self.events.roles + len(terms))
+        size = max(people.load.rows, people.load.rows * width // _NARROW)
+        actors = crediting.in_segments if all(each.segment is not None for each in summed) else None
+        rows_at_once = engine.budget.edges // 2 * engine.threads * _NARROW // max(_NARROW, len(summed) * 4)
+        yield self.events.beside(engine, users, size, rows_at_once, crediting.messages, actors)
+        if self._removals and (others := [each for each in summed if each.metric in self._per_user]):
+            yield self._removals.credited(replace(crediting, series=others), users, size, rows_at_once)
+
     def table(self, series: Sequence[Series], terms: Sequence[Term]) -> Table:
         log.info("Summing the events of each party")
         network = self.model.network
@@ -110,32 +179,23 @@ class Passes:
         people = network.people
         measures = self.model.columns.measures
         roles = self.events.roles
-        plain = (Series(x.name) for x in options.event_metrics if x.kind == "count" and not x.where)
+        behind = [Series(self.additive(str(x.metric))) for x in series if x.segment is None]
+        series = list(
+            dict.fromkeys([*series, *behind, *(x for each in series for x in self._predictors(each))])
+        )
+        plain = (
+            Series(self.additive(x.name))
+            for x in options.event_metrics
+            if x.kind in ("count", "any", "days") and not x.where
+        )
         counts = None if self.whole else next((each for each in plain if each in series), EVERY_EVENT)
         summed = list(dict.fromkeys(each.whole for each in [*series, counts] if each))
-        crediting = Crediting(
-            window=self.events.window,
-            key=people.key,
-            design=people.design if people.treated else None,
-            timeline=self.timeline,
-            series=summed,
-            terms=terms,
-            beta=max((order for _, order in terms), default=1),
-            blocks=people.count,
-            threads=engine.threads,
-        )
         share = self.share if people.treated else 0.0
-        users = people.members.map(
-            partial(_users, people.design, measures, self.timeline, people.count, share)
-        )
-        width = len(summed) * (PERIODS * roles + len(terms))
-        size = max(people.load.rows, people.load.rows * width // _NARROW)
-        actors = crediting.in_segments if all(each.segment is not None for each in summed) else None
-        rows_at_once = engine.budget.edges // 2 * engine.threads
-        sent = self.events.beside(engine, users, size, rows_at_once, crediting.messages, actors)
         members = people.members.map(lambda group: (group.block, group))
         gathering = Gathering(people.design, measures, series, roles, counts, self.timeline)
-        arrived = engine.stream([members, sent], people.count).map(gathering.block)
+        arrived = engine.stream([members, *self._sent(summed, terms, share)], people.count).map(
+            gathering.block
+        )
         found, gathered = arrived.pin_with(lambda item: item[1], afresh=True)
         assert gathered
         facts = gathered.facts or PartyFacts()
@@ -147,7 +207,14 @@ class Passes:
         levels = {each: total / people.facts.sources for each, total in gathered.levels.items()}
         sources = (people.facts.randomised or people.facts.sources) * (share or 1)
         predictor = Predictor(
-            people.design, people.treated, roles, levels, sources, share or 1.0, self.timeline
+            people.design,
+            people.treated,
+            roles,
+            levels,
+            {x: self._predictors(x) for x in levels},
+            sources,
+            share or 1.0,
+            self.timeline,
         )
         checked = people.treated and options.checks
         fits = blocks.total(
@@ -237,17 +304,18 @@ class Passes:
         for sample, asked in linear.items():
             covariances = np.zeros(len(asked.targets))
             for (series, contrast), covariance in table.ties.covariance.items() if table.ties else ():
-                on_total = [
-                    part.on_total(contrast) if part.series == series else 0.0 for part in parts[sample]
+                on_totals = [
+                    [x.on_total(contrast) * (x.series == each) for each in series] for x in parts[sample]
                 ]
-                covariances += (asked.gradients @ on_total) ** 2 * max(covariance, 0) / self.share
+                slopes = asked.gradients @ np.array(on_totals)
+                covariances += np.maximum(((slopes @ covariance) * slopes).sum(axis=1), 0) / self.share
             found[sample] = {k: Dependence(covariance=each) for k, each in enumerate(covariances.tolist())}
         return found
 
 
 @dataclass(frozen=True)
 class _Fits(Summary):
-    grams: dict[Series, Array]
+    grams: dict[Family, Array]
     balance: dict[tuple[Series, int], ScoreSummary]
 
 

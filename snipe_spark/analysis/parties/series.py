@@ -30,6 +30,16 @@ class Series(NamedTuple):
 
 
 EVERY_EVENT = Series(None)
+_ITS_EVENTS = " (its events)"
+
+
+def events_of(metric: str) -> str:
+    """The name of the plain sum behind a metric that is no such sum. It serves the checks and the fit."""
+    return metric + _ITS_EVENTS
+
+
+def read_as(metric: str) -> str:
+    return metric.removesuffix(_ITS_EVENTS)
 
 
 class Column(NamedTuple):

@@ -25,7 +25,8 @@ from snipe_spark.stats.scores import ScoreSummary
 class Ties(Summary):
     """Over the sampled sources. The dicts are by series and contrast."""
 
-    covariance: dict[tuple[Series, int], float]  # Σ ξ_a ξ_b Y_ab (r_a + r_b − Y_ab), over ordered pairs
+    # Σ ξ_a ξ_b Y_ab (r_a + r_b − Y_ab) over ordered pairs, for each two series of one segment.
+    covariance: dict[tuple[tuple[Series, ...], int], Array]
     # The scores of old contacts' events without the source, and then of what may predict those.
     third_parties: dict[tuple[Series, int], ScoreSummary]
     alike: Array  # over old pairs of coins at unit variance: their number, Σ product and Σ product²
@@ -97,17 +98,18 @@ def _of_pairs(
         sums = np.bincount(source[old], None if values is None else values[old], len(block.sources))
         return sums.astype(float)
 
-    covariance = {}
+    events = np.array([pairs[f"window {each.metric}"] for each in series])
+    rest = np.array(
+        [block.residuals[x].slopes.sum(axis=0)[source] + pairs[f"residual {x.metric}"] for x in series]
+    )
+    covariance = {
+        (tuple(series), contrast): (events * (draws.xi(contrast)[source] * pairs[f"xi {contrast}"]))
+        @ (rest - events).T
+        for contrast in range(design.contrasts if series else 0)
+    }
     third_parties = {}
-    for each in series:
-        shared = pairs[f"window {each.metric}"]
-        residuals = block.residuals[each].slopes.sum(axis=0)[source] + pairs[f"residual {each.metric}"]
-        for contrast in range(design.contrasts):
-            xi = draws.xi(contrast)
-            covariance[each, contrast] = float(
-                (xi[source] * pairs[f"xi {contrast}"]) @ (shared * (residuals - shared))
-            )
-        if each.segment is not None:
+    for each, shared in zip(series, events, strict=True):
+        if f"before {each.metric}" not in pairs:
             continue
         elsewhere = over_contacts(pairs[f"uncrowded {each.metric}"] - shared)
         known = [sampled, over_contacts(None), over_contacts(pairs[f"before {each.metric}"])]

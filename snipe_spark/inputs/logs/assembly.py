@@ -26,7 +26,8 @@ from snipe_spark.inputs.logs.exposure_log import ExposureLog
 from snipe_spark.inputs.logs.exposures import Exposures
 from snipe_spark.inputs.logs.joining import Join, JoinedColumn, JoinFacts, Part, Strangers
 from snipe_spark.inputs.logs.matching import ID_MAP, NAME
-from snipe_spark.inputs.logs.sums import Entrants, Span, spans_of, summed
+from snipe_spark.inputs.logs.sums import EVENTS, Entrants, Span, spans_of, summed
+from snipe_spark.inputs.logs.timeline import during
 from snipe_spark.inputs.mismatches import IdRange, cause_of
 from snipe_spark.inputs.users import UserTable
 from snipe_spark.options.definitions import Options
@@ -89,7 +90,8 @@ class Logs:
         parts = self._parts({label: table.rows for label, table in self._tables.items()})
         sums = None
         if events:
-            parts["events"], sums = summed(self._engine, events, self._key, spans, entrants)
+            of_events, sums = summed(self._engine, events, self._key, spans, entrants)
+            parts |= of_events
         flags = [f"s{place}" for place, span in enumerate(spans) if span.is_flag]
         joined = self._joined(loaded, parts, flags).pin(afresh=True)
         facts = joined.reduce(lambda item: item[1])
@@ -109,6 +111,8 @@ class Logs:
             findings=[finding for each in given for finding in each.findings],
             logged=self._exposures is not None,
             pasts=pasts,
+            uncapped={each.name for each in spans if not each.metric.capped},
+            companions=_companions(events, spans) if events else {},
             pending=facts.exposures.pending if facts.exposures else 0,
             control_events=sums.control_events if sums else None,
         )
@@ -135,7 +139,7 @@ class Logs:
                     f'There is a column "{span.name}" already. Give --metric {span.metric} another name.'
                 )
             found.append(
-                JoinedColumn(Variable(span.name, "", pa.float64(), fractional=True), "events", f"s{place}")
+                JoinedColumn(Variable(span.name, "", pa.float64(), fractional=True), span.part, f"s{place}")
             )
         return [x._replace(variable=x.variable._replace(key=f"c{place}")) for place, x in enumerate(found)]
 
@@ -167,7 +171,7 @@ class Logs:
         edges = side.edges.size if side.edges else 0
         count = self._engine.block_count(edges + sum(sizes), max(sizes, default=edges // 10) * len(columns))
         listing = ["edges", "scanned", "exposures", *(["events"] if side.all_events else [])]
-        compares = self._options.checks and len({*parts} - {"units", "scanned"}) > 1
+        compares = self._options.checks and len({*parts} & {"edges", "exposures", EVENTS}) > 1
         join = Join(columns, self._exposures, flags, self._key, [] if side.units else listing, compares)
         sent = [rows.flat_map(partial(_sent, label, count)) for label, rows in parts.items()]
         return self._engine.shuffle(sent, count).map(join.block)
@@ -189,7 +193,9 @@ class Logs:
             given[label] = table.rows_of(
                 [*table.loaded, *(each for each in table.columns if each.key in own)]
             )
-        return self._joined([x for x in wanted if x.part != "events"], self._parts(given)).map(lambda x: x[0])
+        return self._joined([x for x in wanted if not x.part.startswith(EVENTS)], self._parts(given)).map(
+            lambda x: x[0]
+        )
 
     def _judged(self, table: UserTable, facts: JoinFacts) -> UserTable:
         if self._exposures and facts.exposures:
@@ -236,6 +242,15 @@ class Logs:
             return _with(table, [], [said])
         remedy = cause or f"If the launch is for them too, add them to --units. {ID_MAP}"
         return _with(table, [Finding(NAME, "warn", f"{said} {remedy}")], [])
+
+
+def _companions(events: Events, spans: Sequence[Span]) -> dict[str, list[str]]:
+    further = events.further_parts
+    return {
+        span.name: [during(part.name, span.stretch) for part in further[span.metric.name]]
+        for span in spans
+        if span.metric.name in further and not span.past
+    }
 
 
 def _with(table: UserTable, findings: Sequence[Finding], remarks: Sequence[str]) -> UserTable:

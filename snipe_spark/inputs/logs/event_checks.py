@@ -37,7 +37,8 @@ def checked_events(table: Table, reader: EventReader, facts: EventFacts) -> tupl
     findings += next(filter(None, near_misses), [])
     clock = reader.window.clock
     days = {}
-    for name, (_, where) in reader.metrics.items():
+    for name, metric in reader.metrics.items():
+        where = metric.where
         picks_days = clock and clock.variable in where.variables  # so it is meant to have none on others
         if (counts := facts.metrics[name].days) is not None and not picks_days:
             days[f"events with {where}" if where.conditions else "events"] = counts
@@ -89,8 +90,8 @@ def _currencies(table: Table, reader: EventReader) -> Iterator[Finding]:
     """Of a column that names each amount's currency. The amounts may have been converted all the same."""
     sums = {
         name: amount.name
-        for name, (amount, _) in reader.metrics.items()
-        if amount and _MONEY.search(amount.name) and not _CONVERTED.search(amount.name)
+        for name, metric in reader.metrics.items()
+        if (amount := metric.amount) and _MONEY.search(amount.name) and not _CONVERTED.search(amount.name)
     }
     currency = next((x for x in table.columns if _CURRENCY.search(x.name) and not x.is_nested), None)
     if not (sums and currency):

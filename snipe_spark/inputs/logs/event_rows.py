@@ -11,15 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.columns import stacked_columns
+from snipe_spark.core.columns import as_mask, distinct_values, stacked_columns
 from snipe_spark.core.limits import MAX_MAGNITUDE
 from snipe_spark.core.summary import Summary
 from snipe_spark.core.times import DAY, NEVER
-from snipe_spark.engines.partitioning import Positions
+from snipe_spark.engines.partitioning import Positions, hashes
 from snipe_spark.formats.arrow_types import is_list
 from snipe_spark.formats.nesting import as_lists, list_lengths
 from snipe_spark.formats.table import Variable
-from snipe_spark.formats.values import numbers, without_codes
+from snipe_spark.formats.values import labels, numbers, without_codes
 from snipe_spark.inputs.clock import TimeFacts
 from snipe_spark.inputs.currencies import Currencies
 from snipe_spark.inputs.faults import Fault, tally
@@ -29,8 +29,10 @@ from snipe_spark.inputs.lists import USUAL_SEPARATORS, CellFacts, members_of
 from snipe_spark.inputs.logs.days import MOST_DAYS
 from snipe_spark.inputs.logs.periods import EventWindow, TimedRows
 from snipe_spark.inputs.logs.repeats import Sampled
+from snipe_spark.stats.percentiles import Distribution
 
 _METRIC = "metric "
+_KEY = "key "
 _PARTY = "party "
 
 
@@ -44,6 +46,7 @@ class MetricFacts(Summary):
     absent: Fault | None = None
     bad: Fault | None = None
     currencies: Currencies | None = None
+    lists: int = 0  # cells with several parties, where the distinct ones are counted
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,11 @@ class Batch(NamedTuple):
     rows: pa.Table
     facts: EventFacts | None = None
 
+    @staticmethod
+    def of(users: Array, parties: Sequence[Array], values: Mapping[str, Array]) -> Batch:
+        named = {f"{_PARTY}{place}": each for place, each in enumerate(parties)}
+        return Batch(pa.table({"id": users} | named | {_METRIC + name: x for name, x in values.items()}))
+
     @property
     def times(self) -> Array:
         return np.asarray(self.rows["at"])
@@ -70,6 +78,11 @@ class Batch(NamedTuple):
     def values(self, metric: str) -> Array | None:
         """None for 1 on every row."""
         name = _METRIC + metric
+        return np.asarray(self.rows[name]) if name in self.rows.column_names else None
+
+    def keys(self, metric: str) -> Array | None:
+        """Equal for the events that count as one, if a user has several such groups."""
+        name = _KEY + metric
         return np.asarray(self.rows[name]) if name in self.rows.column_names else None
 
     def parties(self) -> Iterator[tuple[pa.ChunkedArray, Array | None]]:
@@ -86,8 +99,14 @@ class Batch(NamedTuple):
 class MetricColumns(NamedTuple):
     """Where one metric's values come from."""
 
-    amount: Variable | None
+    kind: str
+    column: Variable | None
     where: Filter
+    thresholds: Mapping[str, float] = {}  # of the further metrics that count its events up to each
+
+    @property
+    def amount(self) -> Variable | None:
+        return None if self.kind == "distinct" else self.column
 
 
 @dataclass(frozen=True)
@@ -102,6 +121,7 @@ class EventReader:
     samples: bool  # for the check of repeated events
     key: pa.DataType  # of the ids that the events will be matched with
     separators: str = USUAL_SEPARATORS  # of lists in text
+    midnight: int = 0  # when a day begins, in UTC
 
     def named(self, rows: pa.Table) -> pa.ChunkedArray:
         """Every id in these stored rows."""
@@ -125,14 +145,15 @@ class EventReader:
         days = self._days(times)
         every_day = _by_day(days, None)
         metrics = {}
-        for name, (amount, where) in self.metrics.items():
-            counted = where.holds(rows) if where.conditions else None
+        for name, metric in self.metrics.items():
+            counted = self._counted(events, metric.where)
             metrics[name] = MetricFacts(len(rows), every_day)
             if counted is not None:
-                columns[_METRIC + name] = counted.astype(float)
-                metrics[name] = MetricFacts(int(counted.sum()), _by_day(days, counted), where.facts(rows))
-            if amount:
-                columns[_METRIC + name], metrics[name] = self._amounts(events, amount, counted, metrics[name])
+                metrics[name] = MetricFacts(
+                    int(counted.sum()), _by_day(days, counted), metric.where.facts(rows)
+                )
+            values, metrics[name] = self._values(name, metric, events, counted, metrics[name])
+            columns |= values
         facts = EventFacts(
             rows=given,
             within=int(np.count_nonzero(times >= self.window.start)),
@@ -162,10 +183,50 @@ class EventReader:
         day //= DAY
         return np.clip(day, 0, 2 * half + 1, out=day), 2 * half
 
+    def _counted(self, events: TimedRows, where: Filter) -> Array | None:
+        """A condition on time shifts with the window, so that the metric has a past."""
+        rows = events.rows
+        clock, start, end = self.window.clock, self.window.start, self.window.end
+        if clock and start != NEVER and (key := clock.variable.key) in (x.key for x in where.variables):
+            shifted = pa.array(start + (events.times - start) % (end - start)).cast(pa.timestamp("us"))
+            rows = rows.drop_columns(key).append_column(key, shifted)
+        return where.holds(rows) if where.conditions else None
+
+    def _values(
+        self, name: str, metric: MetricColumns, events: TimedRows, counted: Array | None, facts: MetricFacts
+    ) -> tuple[dict[str, Array], MetricFacts]:
+        """Its columns of a batch."""
+        found = {}
+        if metric.kind == "days":
+            found[_KEY + name] = (events.times - self.midnight) // DAY
+        elif metric.column and metric.kind == "distinct":
+            column = events.rows[metric.column.key]
+            found[_KEY + name], present = _codes(without_codes(column, self.missing_codes))
+            counted = present if counted is None else counted & present
+            facts = replace(
+                facts, lists=CellFacts.of(column, self.key).lists if metric.column in self.parties else 0
+            )
+        elif metric.column:
+            amounts, facts = self._amounts(events, metric.column, counted, facts)
+            counted = ~np.isnan(amounts)
+            if metric.kind == "sum":
+                return {_METRIC + name: amounts if counted.all() else np.where(counted, amounts, 0)}, facts
+            found |= {_METRIC + part: 1.0 * (amounts <= most) for part, most in metric.thresholds.items()}
+        return found | ({} if counted is None else {_METRIC + name: counted.astype(float)}), facts
+
+    def distribution(self, metric: MetricColumns, stored: pa.Table) -> Distribution:
+        """Of the amounts in the window."""
+        assert metric.column
+        events = self.window.cut(stored, max(self.window.start, NEVER + 1))
+        amounts, _ = self._amounts(
+            events, metric.column, self._counted(events, metric.where), MetricFacts(0, None)
+        )
+        return Distribution(amounts[~np.isnan(amounts)])
+
     def _amounts(
         self, events: TimedRows, variable: Variable, counted: Array | None, facts: MetricFacts
     ) -> tuple[Array, MetricFacts]:
-        """Events older than the pre-period only help to predict, so a fault in one counts as 0."""
+        """NaN where one does not count. Events older than the pre-period only predict, so none is a fault."""
         column = without_codes(events.rows[variable.key], self.missing_codes)
         amounts, bad = numbers(column, variable.decimal)
         sound = np.abs(amounts) <= MAX_MAGNITUDE
@@ -181,8 +242,17 @@ class EventReader:
                 absent=tally(faulty & absent, shown),
                 bad=tally(faulty & ~absent, shown | {"with": column}),
             )
-            amounts = np.where(sound, amounts, 0)
-        return amounts if counted is None else amounts * counted, facts
+        used = sound if counted is None else sound & counted
+        return amounts if used.all() else np.where(used, amounts, np.nan), facts
+
+
+def _codes(column: pa.ChunkedArray) -> tuple[Array, Array]:
+    """A number for each value, the same in every batch; and whether there is a value."""
+    if pa.types.is_integer(column.type):
+        return np.asarray(pc.fill_null(column, 0)).astype(np.int64), as_mask(pc.is_valid(column))
+    distinct, place = distinct_values(column)
+    text = labels(distinct)
+    return hashes(pc.fill_null(text, "")).view(np.int64)[place], as_mask(pc.is_valid(text))[place]
 
 
 def _by_day(days: tuple[Array, int] | None, counted: Array | None) -> Array | None:

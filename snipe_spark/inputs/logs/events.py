@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from snipe_spark.core.arrays import Array, in_order
 from snipe_spark.core.columns import joined_up, slices
 from snipe_spark.core.errors import InputError, option
 from snipe_spark.core.findings import Finding
+from snipe_spark.core.times import DAY
 from snipe_spark.engines.base import Dataset, Engine
 from snipe_spark.engines.lookups import looked_up
 from snipe_spark.engines.partitioning import Positions
@@ -29,6 +31,7 @@ from snipe_spark.inputs.logs.event_rows import Batch, EventFacts, EventReader, M
 from snipe_spark.inputs.logs.periods import EventWindow
 from snipe_spark.options.definitions import Options
 from snipe_spark.options.metrics import EventMetric
+from snipe_spark.stats.percentiles import Distribution, Grid
 
 T = TypeVar("T")
 
@@ -38,6 +41,8 @@ class Events:
     table: Table
     options: Options
     reader: EventReader
+    grids: Mapping[str, Grid] = field(default_factory=dict)  # of the percentiles
+    allows_empty_metrics: bool = False
 
     @staticmethod
     def of(table: Table, options: Options, window: EventWindow) -> Events:
@@ -45,13 +50,55 @@ class Events:
         reader = EventReader(
             id=user,
             parties=[party_column(table, name) for name in options.parties],
-            metrics={each.name: _columns_of(each, table) for each in options.event_metrics},
+            metrics={
+                each.name: _columns_of(each, table) for each in options.event_metrics if each.kind != "up to"
+            },
             window=window,
             missing_codes=options.missing_values,
             samples=options.checks and not options.event_id,
             key=key_of(user),
+            midnight=-_offset(options.start) if window.bounds.start and window.bounds.start.zoned else 0,
         )
         return Events(table, options, reader)
+
+    def distributions(self) -> dict[str, Distribution]:
+        """For each percentile."""
+        reader = self.reader
+        counted = {
+            name: reader.metrics[parts[1]]
+            for name, parts in self.options.derived.items()
+            if self.options.declared[name].percentile
+        }
+        if not counted:
+            return {}
+        found = self.table.rows.reduce(
+            lambda rows: {x: reader.distribution(y, rows) for x, y in counted.items()}
+        )
+        return found or dict.fromkeys(counted, Distribution(np.empty(0)))
+
+    def with_grids(self, grids: Mapping[str, Grid]) -> Events:
+        metrics = dict(self.reader.metrics)
+        for name, grid in grids.items():
+            parts = (self.options.declared[name].up_to(step).name for step in grid.steps)
+            counted = self.options.derived[name][1]
+            metrics[counted] = metrics[counted]._replace(
+                thresholds=dict(zip(parts, grid.thresholds, strict=True))
+            )
+        return replace(self, reader=replace(self.reader, metrics=metrics), grids=grids)
+
+    @property
+    def further_parts(self) -> dict[str, list[EventMetric]]:
+        """By the first part of each percentile: those for its other thresholds."""
+        declared = self.options.declared
+        return {
+            declared[name].up_to(0).name: [declared[name].up_to(step) for step in grid.steps if step]
+            for name, grid in self.grids.items()
+        }
+
+    def of_metrics(self, names: Collection[str]) -> Events:
+        """For a further pass, which needs only these and checks nothing."""
+        metrics = {name: each for name, each in self.reader.metrics.items() if name in names}
+        return replace(self, reader=replace(self.reader, metrics=metrics, samples=False))
 
     @property
     def window(self) -> EventWindow:
@@ -67,6 +114,11 @@ class Events:
 
     def count(self) -> int:
         return self.table.size if self.table.is_counted else self.table.rows.reduce(len) or 0
+
+    def links(self) -> int:
+        """At least as many as there are pairs of an event and one of its further parties."""
+        listed = self.batches.reduce(_listed_parties) if self.may_hold_lists else None
+        return self.count() * (self.roles - 1) + (listed or 0)
 
     def among(self, users: Dataset[pa.Table], key: pa.DataType) -> Events:
         """To be matched with the `id` of these users. A mark that one of them holds separates no list."""
@@ -131,12 +183,23 @@ class Events:
                 f"{spelled(facts.times.last)}."
             )
         for name, found in facts.metrics.items():
-            if not found.matching:
-                raise InputError(f"No event has {self.reader.metrics[name].where}. Correct --metric {name}.")
+            if not (found.matching or self.allows_empty_metrics):
+                raise InputError(
+                    f"No event has {self.reader.metrics[name].where}. Correct --metric "
+                    f"{self._declared(name)}."
+                )
+
+    def _declared(self, part: str) -> str:
+        return next((name for name, parts in self.options.derived.items() if part in parts), part)
 
     def _refuse_values(self, metric: MetricColumns, found: MetricFacts, refuse: Refuser) -> None:
         if found.conditions:
             found.conditions.refuse_versions()
+        if found.lists and metric.column:
+            raise InputError(
+                f'Column "{metric.column.name}" holds lists in {found.lists:,} events, and `distinct` takes '
+                "one value from each. Write a row for each party."
+            )
         if not (metric.amount and found.currencies):
             return
         name = metric.amount.name
@@ -152,7 +215,19 @@ class Events:
 
 
 def _columns_of(metric: EventMetric, table: Table) -> MetricColumns:
-    amount = table.variable(metric.column, "metric") if metric.column else None
-    if amount and pa.types.is_temporal(amount.kind):
+    column = table.variable(metric.column, "metric") if metric.column else None
+    found = MetricColumns(metric.kind, column, Filter.of(table, metric.where, "metric"))
+    if found.amount and pa.types.is_temporal(found.amount.kind):
         raise InputError(f"--metric {metric} would add up times. Sum a column of numbers, or use count.")
-    return MetricColumns(amount, Filter.of(table, metric.where, "metric"))
+    return found
+
+
+def _listed_parties(batch: Batch) -> int:
+    return sum(len(given) for given, counts in batch.parties() if counts is not None)
+
+
+def _offset(moment: str | None) -> int:
+    """From UTC, where it ends in one."""
+    if not (found := re.search(r":\d\d(?:\.\d+)?\s*([+-])(\d\d):?(\d\d)?\s*$", moment or "")):
+        return 0
+    return int(found[1] + "1") * (int(found[2]) * 60 + int(found[3] or 0)) * DAY // (24 * 60)

@@ -19,7 +19,7 @@ from snipe_spark.inputs.faults import Fault, tally
 from snipe_spark.inputs.ids import SAMPLED_IDS, integer_labels
 from snipe_spark.inputs.logs.exposures import ExposureFacts, Exposures
 from snipe_spark.inputs.logs.matching import Overlap
-from snipe_spark.inputs.logs.sums import COUNT, by_id
+from snipe_spark.inputs.logs.sums import COUNT, EVENTS, by_id
 from snipe_spark.inputs.logs.timeline import ENTERED
 
 Part = tuple[str, pa.Table]  # the table that it is of, and rows with an `id`
@@ -89,6 +89,8 @@ class Join:
             rows_each = np.asarray(rows[COUNT]) if label == "events" else np.ones(len(rows), dtype=int)
             strangers[label] = Strangers.of(rows["id"], rows_each, units)
             parts[label] = rows.take(positions_among(units, rows["id"]))
+        for part in (each for each in parts if each.startswith(f"{EVENTS} ")):
+            parts[part] = parts[part].take(positions_among(units, parts[part]["id"]))
         columns = {each.variable.key: self._values(each, parts, len(units)) for each in self.columns}
         if self.exposures and self.exposures.timed:
             columns[ENTERED] = parts["exposures"]["at"] if exposed else pa.nulls(len(units), pa.int64())
@@ -98,7 +100,7 @@ class Join:
     def _values(self, column: JoinedColumn, parts: dict[str, pa.Table], units: int) -> pa.ChunkedArray:
         variable, part, key = column
         values = parts[part][key] if part in parts else pa.chunked_array([pa.nulls(units, variable.kind)])
-        if part != "events":
+        if not part.startswith(EVENTS):
             return values
         return pc.fill_null(pc.sign(values) if key in self.flags else values, 0.0).cast(pa.float64())
 

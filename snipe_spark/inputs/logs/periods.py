@@ -42,7 +42,7 @@ class EventWindow(NamedTuple):
     @staticmethod
     def of(events: Table, options: Options, *, wants_period: bool) -> EventWindow:
         bounds = start, end = Window.of(options)
-        if not (start or end):
+        if not (start or end or any(each.kind == "days" for each in options.event_metrics)):
             with suppress(InputError):  # nothing needs their times
                 return _unopened(events, options, bounds) if wants_period else EventWindow(bounds)
             return EventWindow(bounds)

@@ -1,0 +1,106 @@
+"""Runs the passes for the metrics that are no sums over events: `any`, `days`, `distinct` and caps."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from snipe_spark.analysis.parties.credits import Crediting
+from snipe_spark.analysis.parties.locating import Locating
+from snipe_spark.analysis.parties.removals import Linking, Links
+from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import joined_up, stacked_columns
+from snipe_spark.engines.base import Dataset, Engine
+from snipe_spark.engines.lookups import looked_up
+from snipe_spark.inputs.caps import Cap, caps
+from snipe_spark.inputs.logs.event_rows import Batch
+from snipe_spark.inputs.logs.events import Events
+from snipe_spark.options.metrics import EventMetric
+
+log = logging.getLogger(__name__)
+_LEAST_PAST = 0.25  # of the window's total. A pre-period with less is too short to take a cap from
+_CACHED_ROWS = 500_000  # in a block. Larger ones are slower for each row
+
+
+class PerUser:
+    """The rows of `removals` for some metrics, which serve every pass of an analysis."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        events: Events,
+        locating: Locating,
+        users: Dataset[pa.Table],
+        size: int,
+        metrics: Sequence[EventMetric],
+    ):
+        log.info("Gathering each user's events")
+        self._engine = engine
+        self._metrics = metrics
+        self._options = events.options
+        most = min(_CACHED_ROWS, engine.budget.edges // (1 + len(metrics)))
+        blocks = 1 + events.links() // most
+        linking = Linking(locating, metrics, blocks, engine.threads)
+        read = events.of_metrics([each.name for each in metrics])
+        sent = read.beside(engine, users, size, most * engine.threads * 2, linking.messages)
+        groups = engine.shuffle([sent], blocks)
+        self.caps: dict[str, Cap] = {}
+        if (self._options.cap or self._options.cap_tails) and any(each.capped for each in metrics):
+            groups = groups.pin(afresh=True)
+            self.caps = self._caps(groups, users.total(len))
+        found, roles = self.caps, events.roles
+        by_block = groups.map(lambda group: list(Links(metrics, group).removals(found, roles)))
+        self._rows = by_block.flat_map(iter).pin(afresh=True)
+
+    def _caps(self, groups: Dataset[tuple[int, list[pa.Table]]], members: int) -> dict[str, Cap]:
+        """From the pre-period, which no coin has moved."""
+        metrics = self._metrics
+        active = groups.map(lambda group: (group[0], Links(metrics, group).totals())).pin()
+        if not (sizes := active.reduce(lambda each: {each[0]: len(each[1])})):
+            return {}
+        idle = members - sum(sizes.values())
+        zeros = {block: (idle + k) // len(sizes) for k, block in enumerate(sorted(sizes))}
+        rows = active.map(lambda each: _with_zeros(each[1], zeros[each[0]]))
+        totals = rows.total(lambda each: {name: np.abs(each[name]).sum() for name in each.column_names})
+        from_past = {
+            k: bool(totals[f"past {k}"] > _LEAST_PAST * totals[f"window {k}"])
+            for k, each in enumerate(metrics)
+            if each.capped
+        }
+        found = caps(
+            rows,
+            [partial(_column, f"window {k}") for k in from_past],
+            self._options,
+            [partial(_column, f"{'past' if past else 'window'} {k}") for k, past in from_past.items()],
+        )
+        each = zip(from_past.items(), found, strict=True)
+        return {metrics[k].name: cap._replace(from_past=past) for (k, past), (cap, _) in each}
+
+    def credited(
+        self, crediting: Crediting, users: Dataset[pa.Table], size: int, most_rows: int
+    ) -> Dataset[tuple[int, object]]:
+        by_place = users.map(lambda rows: rows.drop_columns("id").append_column("id", rows["place"]))
+        crediting = replace(crediting, locating=replace(crediting.locating, key=pa.int64()))
+        most_bytes = self._engine.budget.batch * self._engine.threads
+
+        def work(known: pa.Table, rows: Iterator[pa.Table]) -> Iterator[tuple[int, object]]:
+            return crediting.messages(known, map(Batch, joined_up(rows, most_rows, most_bytes)))
+
+        return looked_up(self._engine, self._rows, _named, by_place, size, work)
+
+
+def _named(rows: pa.Table) -> pa.ChunkedArray:
+    return stacked_columns((given for given, _ in Batch(rows).parties()), pa.int64())
+
+
+def _column(name: str, rows: pa.Table) -> Array:
+    return np.asarray(rows[name])
+
+
+def _with_zeros(rows: pa.Table, count: int) -> pa.Table:
+    return pa.table({name: np.append(rows[name], np.zeros(count)) for name in rows.column_names})
