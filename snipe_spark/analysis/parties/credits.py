@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 from typing import NamedTuple
@@ -74,6 +74,7 @@ class Crediting:
     design: Design | None  # None before there is any treatment
     series: Sequence[Series]
     paired: Sequence[Series]  # those that every table of pairs has columns for
+    windowed: Collection[str | None]  # the metrics whose past nothing needs
     checks: bool
     terms: Sequence[Term]
     beta: int
@@ -202,7 +203,7 @@ class _Chunk:
         for role in np.unique(roles).tolist():
             cells = self._cells(members[roles == role], events)
             for each, y in self.values.items():
-                if each.metric or self.within.any():  # the count of all events is not predicted
+                if each.metric not in self.task.windowed or self.within.any():
                     self._add((each, "role", role), cells, None if y is None else take(y, events))
         if not self.task.design:
             return
@@ -235,7 +236,7 @@ class _Chunk:
         for place, role in enumerate(roles[1:], 1):
             events = np.flatnonzero(~role.names_another(actors, self.run.nobody))
             cells = self._cells(actors[None, events], events)
-            for each in (each for each in self.values if each.metric):
+            for each in (each for each in self.values if each.metric not in self.task.windowed):
                 self._add((each, "unnamed", place), cells, self._y(each, events))
 
     def _add_window(self, matrix: PartyMatrix, few: Array | None) -> tuple[Array, Array]:

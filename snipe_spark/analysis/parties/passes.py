@@ -156,6 +156,7 @@ class Passes:
             design=people.design if people.treated else None,
             series=[each for each in summed if each.metric not in self._per_user],
             paired=summed,
+            windowed={None, *(part for each in self.derived for part in each.parts[len(each.leading) :])},
             checks=self.model.options.checks,
             terms=terms,
             beta=max((order for _, order in terms), default=1),

@@ -173,7 +173,8 @@ class Predictor:
         """By contrast: the scores of 1, the covariates, and the root of each role's sum before the test."""
         draws = self.design.draws(block.sources)
         found = {}
-        for series in (each for each in self.mean_levels if each == Series(each.metric)):
+        pasts = dict.fromkeys(each for own in self.predictors.values() for each in own)
+        for series in (each for each in pasts if each.segment is None):
             before = np.sqrt(np.abs(block.by_role(series, self.roles, PAST)))
             slopes = self.design.centred(
                 block.sources, np.vstack([np.ones(len(block.sources)), block.covariates, before])

@@ -74,10 +74,15 @@ class Linking:
 
 def _numbers(codes: Array) -> tuple[Array, Array]:
     """Each row's place among the distinct codes, and for each of those one of its rows."""
-    number = numbered(pa.chunked_array([codes]))
-    row = np.empty(number.max(initial=-1) + 1, np.int64)
-    row[number] = np.arange(len(number))
-    return number, row
+    bits = len(codes).bit_length()
+    if codes.min(initial=0) < 0 or codes.max(initial=0) >> (63 - bits):
+        codes = numbered(pa.chunked_array([codes]))
+    packed = np.sort(codes << bits | np.arange(len(codes)))  # several times faster than a hash or an argsort
+    rows = packed & ((1 << bits) - 1)
+    is_first = np.diff(packed >> bits, prepend=-1) != 0
+    number = np.empty(len(codes), np.int64)
+    number[rows] = np.cumsum(is_first) - 1
+    return number, rows[is_first]
 
 
 class Links:
@@ -99,7 +104,8 @@ class Links:
         """The rows of one owner that count as one; and a row of each such group, if an owner has several."""
         if (keys := self._columns.get(f"key {k}")) is None:
             return owner, None
-        return _numbers(numbered(pa.chunked_array([keys])) * of_owner + owner)
+        keys = keys - keys.min() if -(2**20) < keys.min() <= keys.max() < 2**20 else _numbers(keys)[0]
+        return _numbers(keys * of_owner + owner)
 
     def _amounts(self, k: int, rows: Array, once: bool) -> Array:
         """An event has a row for each partner, and counts `once` for its actor."""
