@@ -87,7 +87,7 @@ class Between(NamedTuple):
 
     metric: Derived
     states: tuple[State, ...]
-    relative: bool = False  # to the size of the second
+    relative: bool = False  # to its size in the last state, which may be a third
     sign: float = 1.0
 
     @property
@@ -106,15 +106,15 @@ class Between(NamedTuple):
         states = self.means(means)
         if not all(each[1] for each in states):
             return None
-        (upper, *others), gradients = zip(*self.metric.values(states), strict=True)
-        lower = sum(others)
-        if self.relative and not lower:
+        values, gradients = zip(*self.metric.values(states), strict=True)
+        if not (base := values[-1] if self.relative else 1.0):
             return None
-        scale = self.sign / (abs(lower) if self.relative else 1)
-        slopes = scale, -scale * (upper / lower if self.relative else 1)
+        slopes = self.sign / abs(base) * np.array([1.0, -1.0, 0.0][: len(values)])
+        value = self.sign / abs(base) * (values[0] - sum(values[1:2]))
+        slopes[-1] -= self.relative * value / base
         gradient = defaultdict[Component, float](float)
-        for state, slope, of_parts in zip(self.states, slopes, gradients, strict=False):
+        for state, slope, of_parts in zip(self.states, slopes.tolist(), gradients, strict=True):
             for terms, of_part in zip(state, of_parts.tolist(), strict=True):
                 for part, c in terms:
                     gradient[part] += slope * of_part * c
-        return float(scale * (upper - lower)), gradient
+        return float(value), gradient

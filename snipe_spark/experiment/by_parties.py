@@ -161,6 +161,6 @@ def _derived_rows(analysis_plan: PartyAnalysisPlan, extras: Extras) -> DerivedRo
     derived = DerivedRows(analysis_plan, extras.derived).add_asked()
     for question in derived.questions(analysis_plan.parties):
         if "tte" in analysis_plan.estimands:
-            derived.add(question.effects(lambda part: cast(PartyQuestion, part).roles()))
+            derived.add(question.shares(lambda part: cast(PartyQuestion, part).roles()))
         derived.add(question.targets("launch"))
     return derived

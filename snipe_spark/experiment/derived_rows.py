@@ -50,6 +50,20 @@ class DerivedQuestion:
             found.append(self._target(alike[0], Between(self.metric, (upper, lower))))
         return found
 
+    def shares(self, effects: Effects) -> list[Target]:
+        """Of effects that make up the total: the mean of adding each first and last, as Shapley shares two."""
+        start = self._reference
+        end = tuple(level + each.total() for level, each in zip(start, self._parts, strict=True))
+        found = []
+        for alike in zip(*map(effects, self._parts), strict=True):
+            first = tuple(level + each.formula[0].top for level, each in zip(start, alike, strict=True))
+            last = tuple(
+                level + scaled(each.formula[0].top, -1) for level, each in zip(end, alike, strict=True)
+            )
+            orders = (first, start), (end, last, start)
+            found.append(self._target(alike[0], *(Between(self.metric, each, sign=0.5) for each in orders)))
+        return found
+
     def targets(self, estimand: str) -> list[Target]:
         of_a_part = partial(targets_of, estimand=estimand)
         if estimand == "lift":

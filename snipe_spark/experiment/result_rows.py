@@ -187,7 +187,7 @@ def completed_result(evidence: Evidence, result: Result, derived: Sequence[Deriv
     rows = [at_any_look(row, options.looks) for row in result.rows]
     if correction := options.correction or ("holm" if len(people.design.comparisons) > 1 else None):
         rows = with_correction(rows, analysis_plan.estimands, correction)
-    if not people.table.logged:
+    if not people.table.logged or {*options.outcome} <= {*analysis_plan.hidden}:
         return replace(result, rows=rows)
     stands_for = people.design.stands_for
     exposed, reached, units = people.units.total(

@@ -115,7 +115,7 @@ def outcome_panels(outcome: str, result: ResultRecord) -> dict[str, object]:
     return {
         "outcome": outcome,
         "of": comparison(headline),
-        "answer": sentence(headline, result._confidence),
+        "answer": sentence(headline, result._confidence, result._is_derived(outcome)),
         "uncertain": too_uncertain(result.noise, headline),
         "roles": roles_sentence(first),
         "hidden_segments": len(segments) - len(largest),

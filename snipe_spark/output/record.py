@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from snipe_spark.options.definitions import Settings
+from snipe_spark.options.metrics import EventMetric
 from snipe_spark.output.decision import Decision
 from snipe_spark.output.row import Detail, Diagnostic, Row
 from snipe_spark.output.stored import Provenance
@@ -28,6 +29,10 @@ class ResultRecord:
     @property
     def _confidence(self) -> float:
         return float(self.settings.get("confidence", 0.95))
+
+    def _is_derived(self, outcome: str) -> bool:
+        metrics = map(EventMetric.of, self.settings.get("metrics") or ())
+        return any(each.name == outcome and each.is_derived for each in metrics)
 
     @property
     def _is_pool(self) -> bool:

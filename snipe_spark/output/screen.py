@@ -31,7 +31,7 @@ def _one_experiment(result: ResultRecord) -> Iterator[Part]:
     headline = result.rows[0]
     checked = checks_sentence(result.warnings, result.diagnostics, too_uncertain(result.noise, headline))
     yield result_grid(result.rows, result._confidence)
-    yield f"{sentence(headline, result._confidence)} {checked}".strip()
+    yield f"{sentence(headline, result._confidence, result._is_derived(headline.outcome))} {checked}".strip()
 
 
 def _scan(result: ResultRecord) -> Iterator[Part]:

@@ -97,7 +97,9 @@ def shown_status(check: Diagnostic) -> str:
     return "found" if check.status == "warn" and check.name in FINDINGS else check.status
 
 
-def sentence(row: Row, confidence: float) -> str:
+def sentence(row: Row, confidence: float, is_derived: bool = False) -> str:
+    """A ratio, a mean or a percentile `is_derived`, and so is not for each unit."""
+    per_unit = "" if is_derived else " per unit"
     if row.estimate is None:
         return f'There is no estimate for "{row.outcome}": {row.note}.'
     show = percent if row.estimand == "lift" else number
@@ -108,7 +110,7 @@ def sentence(row: Row, confidence: float) -> str:
         "direct": f"Treating one unit alone would {change} for that unit",
         "spillover": f"Beyond the direct effect, treating everyone would {change}",
         "order": f"Effects of order {row.order} would {change} if everyone were treated",
-        "gain": f"Treating a random {level(row.rollout or 0)} instead of no one would {change} per unit",
+        "gain": f"Treating a random {level(row.rollout or 0)} instead of no one would {change}{per_unit}",
         "rollout": (
             f"With {level(row.rollout or 0)} treated, the mean of {name} would be {number(row.estimate)}"
         ),
@@ -117,7 +119,7 @@ def sentence(row: Row, confidence: float) -> str:
         every = f"Giving everyone {row.arm} instead of {row.versus} would {change}"
         claim = every if row.estimand in ("tte", "lift", "ratio") else f"For {comparison(row)}: {claim}"
     if row.estimand == "tte":
-        claim += " per unit"
+        claim += per_unit
     if row.ci_lower is None or row.ci_upper is None or not row.std_error:
         return f"{claim}, but {row.note}."
     interval = f"{level(confidence)} interval {show(row.ci_lower)} to {show(row.ci_upper)}"

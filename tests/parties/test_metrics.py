@@ -185,7 +185,7 @@ def test_every_metric_finds_its_lift_with_roles_and_an_ordinary_readout(world):
     for name, row in found.items():
         assert holds(row, world.lift(name), 0.06), name
         roles = [x for x in result.rows if (x.outcome, x.estimand) == (name, "role")]
-        assert sum(x.lift or 0 for x in roles) == pytest.approx(row.lift, rel=0.15, abs=0.005)
+        assert sum(x.lift or 0 for x in roles) == pytest.approx(row.lift)
         assert abs(row.direct) < abs(row.estimate) / 2
 
 
