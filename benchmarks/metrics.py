@@ -109,6 +109,7 @@ def coverage(given: str, world: str, p: float, draws: int) -> list[Record]:
             "metric": name,
             "found ÷ truth": rows["estimate"].mean() / truths[name],
             "covers": 100 * ((rows["ci_lower"] <= truths[name]) & (truths[name] <= rows["ci_upper"])).mean(),
+            "has an interval": 100 * rows["ci_lower"].notna().mean(),
             "deviation ÷ ordinary": rows["estimate"].std() / rows["direct"].std(),
             "error ÷ ordinary": (rows["std_error"] / rows["direct_std_error"]).median(),
             "error ÷ deviation": rows["std_error"].median() / rows["estimate"].std(),

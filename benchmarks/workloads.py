@@ -71,6 +71,15 @@ LOGS = (
     "--start 2026-03-02 --end 2026-03-16"
 )
 DECISION = f"{LOGS} --party other --goal spend"
+BY_PARTIES = LOGS.replace("--metric spend=sum:amount", "--party other")
+METRICS = {
+    "count": "count",
+    "any": "any",
+    "days": "days",
+    "distinct": "distinct:other",
+    "mean": "mean:amount",
+    "p95": "p95:amount",
+}
 SCORE = "--p 0.3 --variance score"
 RUNS = {
     "yardstick": Run("random", how="yardstick"),
@@ -88,6 +97,11 @@ RUNS = {
     "parties-duckdb": Run("parties", "duckdb", "parties-duckdb", how="query"),
     "parties-memory": Run("parties", DECISION, "parties-duckdb", 4, "memory", command="decide"),
     "parties-segments": Run("parties", f"{DECISION} --by country", how="memory", command="decide"),
+    **{
+        f"{name}{suffix}": Run("parties", f"{BY_PARTIES} --metric m={metric}", f"count{suffix}", 2, how)
+        for name, metric in METRICS.items()
+        for suffix, how in (("-memory", "memory"), ("-spark", "submit"))
+    },
     "parties-query": Run("parties", "spark", "parties-query", how="query"),
     "parties": Run("parties", DECISION, "parties-query", 2, command="decide"),
     "more-parties": Run("more-parties", DECISION, "parties", 10, command="decide"),

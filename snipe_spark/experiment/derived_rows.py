@@ -51,7 +51,7 @@ class DerivedQuestion:
         return found
 
     def shares(self, effects: Effects) -> list[Target]:
-        """Of effects that make up the total: the mean of adding each first and last, as Shapley shares two."""
+        """Of effects that make up the total: the mean of adding each first and last, after Shapley."""
         start = self._reference
         end = tuple(level + each.total() for level, each in zip(start, self._parts, strict=True))
         found = []
