@@ -45,6 +45,7 @@ log = logging.getLogger(__name__)
 _MOST_PAIRS = 1_000_000  # ordered. Past so many, the pairs are those of a sample of the sources
 _LEAST_FOLLOWED = 3000  # sources, as the prediction is fitted on those whose pairs are known
 _NARROW = 16  # columns of a table that the engine can share
+_FEW_METRICS = 4  # with more, a batch has fewer rows
 _LEAST_IDLE = 20, 0.02  # users with no event that are to be expected, and their share
 
 
@@ -140,7 +141,7 @@ class Passes:
         most = max(FEW, self.model.options.beta)
         pairs = events * roles * (roles - 1)
         if self.events.may_hold_lists and events * most * (most - 1) > _MOST_PAIRS:
-            pairs = max(pairs, self.events.batches.reduce(partial(ordered_pairs, most)) or 0)
+            pairs = max(pairs, self.events.of_metrics(()).batches.reduce(partial(ordered_pairs, most)) or 0)
         return min(
             1.0, max(_MOST_PAIRS / max(pairs, 1), _LEAST_FOLLOWED / self.model.network.people.facts.sources)
         )
@@ -167,7 +168,10 @@ class Passes:
         width = len(summed) * (PERIODS * self.events.roles + len(terms))
         size = max(people.load.rows, people.load.rows * width // _NARROW)
         actors = crediting.in_segments if all(each.segment is not None for each in summed) else None
-        rows_at_once = engine.budget.edges // 2 * engine.threads * _NARROW // max(_NARROW, len(summed) * 4)
+        metrics = len(
+            {each.metric for each in summed}
+        )  # a batch has a column for each, whatever the segments
+        rows_at_once = engine.budget.edges // 2 * engine.threads * _FEW_METRICS // max(_FEW_METRICS, metrics)
         yield self.events.beside(engine, users, size, rows_at_once, crediting.messages, actors)
         if self._removals and (others := [each for each in summed if each.metric in self._per_user]):
             yield self._removals.credited(replace(crediting, series=others), users, size, rows_at_once)

@@ -117,7 +117,7 @@ class Events:
 
     def links(self) -> int:
         """At least as many as there are pairs of an event and one of its further parties."""
-        listed = self.batches.reduce(_listed_parties) if self.may_hold_lists else None
+        listed = self.of_metrics(()).batches.reduce(_listed_parties) if self.may_hold_lists else None
         return self.count() * (self.roles - 1) + (listed or 0)
 
     def among(self, users: Dataset[pa.Table], key: pa.DataType) -> Events:
