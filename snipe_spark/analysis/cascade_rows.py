@@ -103,17 +103,3 @@ class CascadeRows:
             variance_method="inverted",
             note=None,
         )
-
-
-def as_lift(total: Row) -> Row:
-    """Its standard error is the total's, at the lift's scale."""
-    row = replace(
-        total,
-        estimand="lift",
-        estimate=total.lift,
-        ci_lower=total.lift_ci_lower,
-        ci_upper=total.lift_ci_upper,
-    )
-    scale = abs(total.lift / total.estimate) if total.lift and total.estimate else None
-    error = scale and total.std_error and scale * total.std_error
-    return replace(row, std_error=error, lift=None, lift_ci_lower=None, lift_ci_upper=None)

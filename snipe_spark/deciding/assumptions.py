@@ -17,6 +17,7 @@ MEANINGS = {
     "no-spillover": "nobody's treatment affects anybody else.",
 }
 ON_THE_GRAPH = ("graph", "same-lift")
+STRONGER = ("same-lift", "no-spillover")  # than either default
 
 
 class Assumptions(NamedTuple):

@@ -21,9 +21,8 @@ def by_day(prepared: Prepared, found: Analysed, assume: str) -> Iterator[Row]:
     options = found.options
     window = prepared.tables.event_window
     metric = options.declared.get(found.metric)
-    of_events = {*options.totals} <= {each.name for each in options.event_metrics}
     if (
-        not (metric and of_events and window and (start := window.bounds.start))
+        not (metric and options.of_events and window and (start := window.bounds.start))
         or window.end - start.at <= DAY
     ):
         return

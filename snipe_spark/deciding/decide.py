@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from snipe_spark.checks.direction import ReversedEdges
 from snipe_spark.core.errors import InputError
-from snipe_spark.deciding.assumptions import ON_THE_GRAPH, Assumptions
+from snipe_spark.deciding.assumptions import ON_THE_GRAPH, STRONGER, Assumptions
 from snipe_spark.deciding.by_day import by_day
 from snipe_spark.deciding.criteria import criteria_of, shared_confidence
 from snipe_spark.deciding.readings import Analysed, analysed
@@ -105,7 +105,7 @@ class Request:
                 )
         self.assumed = Assumptions.given(assume, self.metrics, options)
         for goal in (each.metric for each in self.criteria if each.is_goal and history is not None):
-            if self.assumed.of(goal) not in ("graph", "parties"):
+            if self.assumed.of(goal) in STRONGER:
                 raise InputError(
                     f"--history is an assumption of its own, and does not go with {self.assumed.flag(goal)}."
                 )

@@ -9,7 +9,7 @@ from functools import cached_property
 
 from snipe_spark.checks.levels import BROKEN
 from snipe_spark.core.errors import InputError, shell_word
-from snipe_spark.deciding.assumptions import Assumptions
+from snipe_spark.deciding.assumptions import STRONGER, Assumptions
 from snipe_spark.deciding.criteria import Criterion
 from snipe_spark.deciding.needs import more_data
 from snipe_spark.deciding.over_time import binding_stretches, total_during
@@ -175,7 +175,7 @@ class Verdict:
         self, outcome: Outcome, standings: Sequence[Standing], readings: Mapping[str, Reading]
     ) -> Iterator[str]:
         for name, reading in readings.items():
-            if reading.contradicted and self.assumed.of(name) not in ("graph", "parties"):
+            if reading.contradicted and self.assumed.of(name) in STRONGER:
                 flag = self.assumed.flag(name) if self.assumed.own else "--assume"
                 yield f"Leave {flag} out, and the verdict allows for it."
                 return

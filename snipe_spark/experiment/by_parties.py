@@ -61,13 +61,8 @@ _OF_A_GRAPH = (
 
 def of_parties(options: Options) -> tuple[str, ...]:
     """The outcomes that go by parties. The others take a column of the units, and so need a graph."""
-    made = {None, *(each.name for each in options.event_metrics)}
-    derived = options.derived
-    return tuple(
-        name
-        for name in options.outcome
-        if options.parties and {*derived.get(name, [name]), options.denominator} <= made
-    )
+    divisors = {None, *(each.name for each in options.event_metrics)}
+    return options.of_events if options.parties and options.denominator in divisors else ()
 
 
 def refuse_graph_options(options: Options) -> None:

@@ -218,7 +218,7 @@ class Prepared:
             return None
         timeline = entrants.timeline
         shares = timeline.shares(self.loaded.units.control_events)
-        if not {*options.totals} <= {each.name for each in options.event_metrics}:
+        if options.of_events != options.outcome:
             return OverTime(timeline, shares, None)
         stretches = (EARLIER, LATER, EXPOSED) if timeline.timed else (EARLIER, LATER)
         asked = replace(

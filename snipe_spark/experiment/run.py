@@ -11,7 +11,7 @@ from typing import NamedTuple
 from snipe_spark.analysis.analysis_plan import ESTIMATORS, AnalysisPlan
 from snipe_spark.analysis.baselines import Baselines
 from snipe_spark.analysis.caching import NO_CACHE, AnalysisCache
-from snipe_spark.analysis.cascade_rows import CascadeRows, as_lift
+from snipe_spark.analysis.cascade_rows import CascadeRows
 from snipe_spark.analysis.change import Change, change_in_total
 from snipe_spark.analysis.estimands import target_of, targets_of
 from snipe_spark.analysis.estimate import Findings
@@ -49,7 +49,7 @@ from snipe_spark.experiment.result_rows import (
 from snipe_spark.network.blocks import Network
 from snipe_spark.options.definitions import Options
 from snipe_spark.output.result import Result
-from snipe_spark.output.row import Row
+from snipe_spark.output.row import Row, as_lift
 
 log = logging.getLogger(__name__)
 

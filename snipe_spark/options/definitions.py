@@ -322,6 +322,13 @@ class Options:
         return tuple(dict.fromkeys(part for name in self.outcome for part in derived.get(name, [name])))
 
     @property
+    def of_events(self) -> tuple[str, ...]:
+        """The outcomes that are made from the events alone, with no column of the units."""
+        made = {each.name for each in self.event_metrics}
+        derived = self.derived
+        return tuple(name for name in self.outcome if made.issuperset(derived.get(name, [name])))
+
+    @property
     def conditions(self) -> tuple[Condition, ...]:
         """On the exposures."""
         return tuple(map(Condition.of, self.only or ()))

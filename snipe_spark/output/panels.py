@@ -21,7 +21,7 @@ from snipe_spark.output.plots import (
     rendered,
 )
 from snipe_spark.output.record import ResultRecord
-from snipe_spark.output.row import Row
+from snipe_spark.output.row import Row, as_lift
 from snipe_spark.output.wording import (
     comparison,
     estimand_name,
@@ -73,10 +73,7 @@ def _as_lifts(rows: Sequence[Row]) -> list[Row]:
     """Where all that have an interval have one."""
     if not any(row.lift for row in rows) or any(row.lift is None and row.std_error for row in rows):
         return list(rows)
-    return [
-        replace(x, estimand="lift", estimate=x.lift, ci_lower=x.lift_ci_lower, ci_upper=x.lift_ci_upper)
-        for x in rows
-    ]
+    return list(map(as_lift, rows))
 
 
 def _parts(rows: Sequence[Row]) -> list[Line]:

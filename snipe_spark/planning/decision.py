@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from scipy.optimize import brentq
 
 from snipe_spark.core.errors import InputError, shell_word
-from snipe_spark.deciding.assumptions import Assumptions
+from snipe_spark.deciding.assumptions import STRONGER, Assumptions
 from snipe_spark.deciding.criteria import Criterion, shared_confidence
 from snipe_spark.options.definitions import Options
 from snipe_spark.output.plan import PlannedDecision
 from snipe_spark.output.wording import level
 from snipe_spark.planning.rehearsal import MOST_DAYS, Precision, Sought
-
-_STRONGER = ("same-lift", "no-spillover")
 
 
 class Asked(NamedTuple):
@@ -55,8 +53,8 @@ class _Chances:
             found = self.precisions[each.metric]
             size = _size(each, found.mean, self.of_a_goal)
             confidence = shared_confidence(self.criteria, each.metric, self.options)
-            confidence = 1 - (1 - confidence) / self.options.looks
-            chances[each] = found.power(size, confidence, variance(found), moves=each.is_goal)
+            at_a_look = replace(self.options, confidence=confidence).level
+            chances[each] = found.power(size, at_a_look, variance(found), moves=each.is_goal)
         goal = max((each for each in chances if each.is_goal), key=chances.__getitem__)
         return {each: chance for each, chance in chances.items() if each == goal or not each.is_goal}
 
@@ -120,13 +118,13 @@ def _stronger(
     """Assumptions that would give the power, made for one weakest metric after another."""
     precisions = dict(chances.precisions)
     made: dict[str, str] = {}
-    for assume in _STRONGER:
+    for assume in STRONGER:
         needed = chances.needed(lambda _: 1.0)
         for metric in (each.metric for each in sorted(needed, key=needed.__getitem__)):
             other = rehearsal.get((metric, assume))
             if other and other.reported < precisions[metric].reported and asked.assumed.of(metric) != assume:
                 precisions[metric] = other
                 made[metric] = assume
-                if _Chances(asked.criteria, precisions, chances.of_a_goal, chances.options).power() >= power:
+                if replace(chances, precisions=precisions).power() >= power:
                     return [f"{name}={each}" for name, each in made.items()]
     return []

@@ -53,7 +53,7 @@ def party_model(engine: Engine, people: Population, options: Options, series: Se
     measures = read_measures(
         people.table,
         rows,
-        replace(options, outcome=(), denominator=None, cap=None, cap_tails=None, missing_outcome="zero"),
+        replace(options, outcome=(), denominator=None, missing_outcome="zero"),
     )
     names = [during(str(each.metric), each.stretch) for each in series]
     outcomes = list(map(Outcome.of_events, names))

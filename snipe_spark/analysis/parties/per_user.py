@@ -54,6 +54,7 @@ class PerUser:
             groups = groups.pin(afresh=True)
             self.caps = self._caps(groups, users.total(len))
         found, roles = self.caps, events.roles
+        # In memory only `map` runs on threads.
         by_block = groups.map(lambda group: list(Links(metrics, group).removals(found, roles)))
         self._rows = by_block.flat_map(iter).pin(afresh=True)
 

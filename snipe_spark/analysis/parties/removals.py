@@ -15,9 +15,8 @@ import pyarrow as pa
 
 from snipe_spark.analysis.parties.locating import PERIOD, Locating, Locator
 from snipe_spark.analysis.parties.series import BEFORE, LAST_QUARTER, LONG_BEFORE, PAST
-from snipe_spark.core.arrays import Array, in_order, take
-from snipe_spark.core.columns import numbered
-from snipe_spark.engines.partitioning import hashes, split_rows
+from snipe_spark.core.arrays import Array, in_order, kinds, take
+from snipe_spark.engines.partitioning import hashes, split_by_value
 from snipe_spark.inputs.caps import Cap
 from snipe_spark.inputs.ids import ids
 from snipe_spark.inputs.logs.event_rows import Batch
@@ -65,19 +64,15 @@ class Linking:
                 found.append(
                     pa.table(links | ({"source": locator.source[partner]} if self.locating.grouped else {}))
                 )
-        if not found:
-            return []
-        rows = pa.concat_tables(found)
-        # Places are spread over the blocks of members by their remainder, which these must not follow.
-        return list(split_rows(rows, np.asarray(rows["actor"]) % 1_000_003 % self.blocks, self.blocks))
+        return list(split_by_value("actor", self.blocks, pa.concat_tables(found))) if found else []
 
 
 def _numbers(codes: Array) -> tuple[Array, Array]:
-    """Each row's place among the distinct codes, and for each of those one of its rows."""
+    """Like `kinds`, in any order. For small codes a sort is several times faster than its hash."""
     bits = len(codes).bit_length()
     if codes.min(initial=0) < 0 or codes.max(initial=0) >> (63 - bits):
-        codes = numbered(pa.chunked_array([codes]))
-    packed = np.sort(codes << bits | np.arange(len(codes)))  # several times faster than a hash or an argsort
+        return kinds(codes)
+    packed = np.sort(codes << bits | np.arange(len(codes)))
     rows = packed & ((1 << bits) - 1)
     is_first = np.diff(packed >> bits, prepend=-1) != 0
     number = np.empty(len(codes), np.int64)
