@@ -80,6 +80,13 @@ METRICS = {
     "mean": "mean:amount",
     "p95": "p95:amount",
 }
+_FURTHER = (
+    "spend=sum:amount",
+    "ratio=spend/count",
+    "'large=count where amount>30'",
+    "'late=any where time>=2026-03-09'",
+)
+TEN = " ".join(f"--metric {each}" for each in (*map("=".join, METRICS.items()), *_FURTHER))
 SCORE = "--p 0.3 --variance score"
 RUNS = {
     "yardstick": Run("random", how="yardstick"),
@@ -100,6 +107,10 @@ RUNS = {
     **{
         f"{name}{suffix}": Run("parties", f"{BY_PARTIES} --metric m={metric}", f"count{suffix}", 2, how)
         for name, metric in METRICS.items()
+        for suffix, how in (("-memory", "memory"), ("-spark", "submit"))
+    },
+    **{
+        f"ten{suffix}": Run("parties", f"{BY_PARTIES} {TEN}", f"count{suffix}", 5, how)
         for suffix, how in (("-memory", "memory"), ("-spark", "submit"))
     },
     "parties-query": Run("parties", "spark", "parties-query", how="query"),

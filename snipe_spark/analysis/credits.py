@@ -38,6 +38,7 @@ class Credits(NamedTuple):
     reached: Array | None = None  # how many units each source reaches, where that is known
     explained: Array | None = None  # the scores of what the treatments explain of each part
     unit_scores: Array | None = None  # and those of its residuals from one fit to all units
+    weighted: bool = False  # `level` already holds the constant
 
 
 class Totals(NamedTuple):

@@ -67,7 +67,7 @@ def score_sums(
     asked = linear[credits.sample]
     gradients = asked.gradients
     draws = design.draws(credits.sources)
-    level = asked.constants[:, None] * credits.level
+    level = credits.level if credits.weighted else asked.constants[:, None] * credits.level
     parts = level + scores(draws, credits.slopes)
     targets = gradients @ parts
     slopes = {contrast: gradients @ slope for contrast, slope in credits.slopes.items()}

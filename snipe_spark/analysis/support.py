@@ -26,7 +26,7 @@ def order_obstacle(network: Network, beta: int) -> str | None:
 
 def _of_totals_alone(options: Options) -> str | None:
     derived = options.derived
-    parts = {part for each in derived.values() for part in each if part.endswith(")")}
+    parts = {each.name for each in options.event_metrics} - {*options.declared}
     return (
         None
         if {*derived, *parts}.isdisjoint(options.outcome)

@@ -51,6 +51,10 @@ def summed_by(parts: Sequence[pa.Table], keys: Sequence[str], how: str = "sum") 
     return sums.combine_chunks()  # they are slices, each of which would pickle the whole
 
 
+def some_rows(table: pa.Table, rows: slice | Array) -> pa.Table:
+    return table[rows] if isinstance(rows, slice) else table.take(rows)
+
+
 def slices(tables: Iterable[pa.Table], most_rows: int, most_bytes: int) -> Iterator[pa.Table]:
     """Rows that hold lists can be of any size, so both are bounded."""
     for rows in tables:

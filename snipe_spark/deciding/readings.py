@@ -12,6 +12,7 @@ from snipe_spark.checks.direction import ReversedEdges
 from snipe_spark.checks.levels import BROKEN, INCOMPLETE
 from snipe_spark.checks.timing import effect_over_time, late_exposure
 from snipe_spark.experiment.by_parties import of_parties
+from snipe_spark.experiment.large_effects import OTHER_ORDER
 from snipe_spark.experiment.prepared import Prepared
 from snipe_spark.experiment.result_rows import Analysis, Extras, Silence
 from snipe_spark.inputs.logs.timeline import EXPOSED, Stretch, during
@@ -87,6 +88,12 @@ class Analysed:
             ):
                 found.setdefault(row.arm, row)
         return list(found.values())
+
+    @property
+    def at_another_order(self) -> list[Row]:
+        """The totals, where one order is not enough to go by."""
+        rows = self.analysis.result.rows
+        return [x for x in rows if x.estimator.startswith(OTHER_ORDER) and x.versus == rows[0].versus]
 
     def _with_lifts(self, totals: Sequence[Row]) -> list[Row]:
         if self.is_derived:

@@ -95,6 +95,11 @@ class Verdict:
                     row = total_during(found, assume, stretch, own)
                     silence = (found.during(stretch) or found).silence(own.arm)
                     further.append(criterion.standing(row, None, silence, stretch_name(stretch)))
+                for row in found.at_another_order if assume == "parties" and not criterion.is_goal else ():
+                    if row.arm == own.arm:
+                        further.append(
+                            criterion.standing(row, None, found.silence(own.arm), f"at order {row.beta}")
+                        )
         return self._with_assumptions(window), self._with_assumptions(further)
 
     def _with_assumptions(self, standings: Sequence[Standing]) -> list[Standing]:

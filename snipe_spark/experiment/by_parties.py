@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 from snipe_spark.analysis.estimands import target_of
@@ -15,13 +16,15 @@ from snipe_spark.analysis.parties.analysis_plan import (
     party_model,
     party_series,
 )
-from snipe_spark.analysis.parties.passes import Passes
+from snipe_spark.analysis.parties.passes import Changes, Passes
+from snipe_spark.analysis.parties.series import Series, events_of
 from snipe_spark.analysis.rows import with_direct
 from snipe_spark.checks.base import Evidence
 from snipe_spark.checks.catalogue import PARTY_CHECKS, checks_for, judge
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Engine, rows_of
 from snipe_spark.experiment.derived_rows import DerivedRows
+from snipe_spark.experiment.large_effects import LargeEffects, at_both_orders, saturating
 from snipe_spark.experiment.result_rows import (
     Analysis,
     Extras,
@@ -88,6 +91,25 @@ def analyse_parties(
     period: Period | None,
 ) -> Analysis:
     """With the `period` of the window, the first outcome is also followed over time."""
+    analysed = partial(_analysed, engine, people, events, options, extras, period)
+    usual, changes = analysed(Changes())
+    if changes.unadjusted:
+        usual, _ = analysed(changes._replace(orders={}))
+    if not changes.orders or usual.lacking:
+        return usual
+    return at_both_orders(usual, analysed(changes)[0], people)
+
+
+def _analysed(
+    engine: Engine,
+    people: Population,
+    events: Events,
+    options: Options,
+    extras: Extras,
+    period: Period | None,
+    changes: Changes,
+) -> tuple[Analysis, Changes]:
+    """With the changes that its effects call for."""
     said = options.unused(extras.report)
     design = people.design
     if has_small_strata(people):
@@ -97,7 +119,10 @@ def analyse_parties(
     )
     followed = Followed(options, extras.derived)
     series = party_series(options, extras.derived) + (followed.series if timeline else [])
-    passes = Passes(party_model(engine, people, options, series), events, series, timeline, extras.derived)
+    series += (Series(events_of(name)) for name in saturating(options))
+    passes = Passes(
+        party_model(engine, people, options, series), events, series, timeline, extras.derived, changes
+    )
     analysis_plan = PartyAnalysisPlan(passes, extras.deep, extras.hidden)
     stretches = Stretches(analysis_plan, timeline, followed) if timeline else None
     derived = _derived_rows(analysis_plan, extras)
@@ -110,6 +135,7 @@ def analyse_parties(
     first_order = [replace(each, beta=1) for each in totals if design.sampled and options.beta > 1]
     parts = {each: [target_of(each, name) for name in ("direct", "spillover")] for each in totals}
     curves = rollout_curves(analysis_plan) if extras.report else []
+    large_effects = LargeEffects(analysis_plan)
     found = Findings(passes.credited).add(
         [
             *analysis_plan.shown,
@@ -121,6 +147,7 @@ def analyse_parties(
             *(target for pair in parts.values() for target in pair),
             *curves,
             *derived.targets,
+            *large_effects.targets,
             *(stretches.targets if stretches else ()),
         ]
     )
@@ -149,7 +176,7 @@ def analyse_parties(
     silent = silences(analysis_plan.parties, analysis_plan.overall, found)
     result = completed_result(evidence, result, extras.derived)
     whole = derived.completed(Analysis(result, means, treated_shares(people), silent, evidence.limits), found)
-    return stretches.added_to(whole, found) if stretches else whole
+    return stretches.added_to(whole, found) if stretches else whole, large_effects.changes(found)
 
 
 def _derived_rows(analysis_plan: PartyAnalysisPlan, extras: Extras) -> DerivedRows:

@@ -10,7 +10,7 @@ from snipe_spark import InputError, decide, estimate_tte, network_metrics, scan
 from snipe_spark.options.metrics import EventMetric
 from tests.cases import assignments
 from tests.inputs.warehouse import WINDOW, at
-from tests.messages import Messages
+from tests.messages import Messages, near
 
 USERS = 4
 SPARE = [0, 1, 1]  # users with no event, so that no assignment lacks an arm
@@ -106,6 +106,17 @@ def test_the_first_order_is_the_slope_of_the_rollout_curve():
             assert found[name, "tte"] == pytest.approx(slope)
 
 
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_exact_for_several_partners_at_a_higher_order(blocks, use_blocks):
+    use_blocks(blocks)
+    world = Small([(0, 1), (0, 2), (0, 1, 3), (1, 2, 3), (1, 2), (2,), (3, 0), (3, 99), (3, 1)], 2)
+    for options, definitions in cases(world):
+        found = world.expected([0.2, 0.5, 0.7, 0.4], beta=4, **options)
+        for name, value in definitions.items():
+            assert found[name, "rollout"] == pytest.approx(value(world.during(0)))
+            assert found[name, "tte"] == pytest.approx(value(world.during(1)) - value(world.during(0)))
+
+
 def test_a_cluster_is_one_partner():
     world = Small([(2, 0), (2, 1), (0, 1), (0, 3), (3, 2)], 3)
     found = sum(
@@ -175,6 +186,39 @@ def holds(row, lift, widest=0.25):
     assert abs(row.lift - lift) < 1.7 * margin, (row.outcome, row.lift, margin, lift)
     assert margin < widest, (row.outcome, margin)
     return True
+
+
+class NewFeature(Deliveries):
+    """It makes nine in ten of the messages."""
+
+    def events(self, z=None):
+        rows = super().events(z)
+        z = self.z if z is None else np.broadcast_to(z, self.n)
+        kept = self.possible["luck"][rows.index] < 0.04 + 0.12 * z[rows["id"]] + 0.44 * z[rows["to"]]
+        return rows[kept | (rows["time"] < WINDOW["start"])]
+
+
+def test_a_feature_that_makes_most_of_the_events_is_found_whole():
+    world = NewFeature(20_000, 8)
+    result = estimate_tte(**world.logs(**ALL))
+    for name, row in totals(result).items():
+        ends = [EVERY[name](world.during(z)) / (world.n if name in DEFINITIONS else 1) for z in (0, 1)]
+        assert near(row, ends[1] - ends[0], 3), name
+    (usual,) = (x for x in result.rows if (x.outcome, x.estimator) == ("any", "snipe-parties-order-2"))
+    assert usual.ci_upper < totals(result)["any"].estimate
+
+
+def test_a_guardrail_must_pass_at_both_orders_where_they_may_differ():
+    world = NewFeature(20_000, 8)
+    world.z = 1 * (world.rng.random(world.n) < 0.3)
+    logs = world.logs(metrics=["sent=count", "any=any"], p=0.3)
+    result = decide(**logs, goals="sent", guardrails="any<5")
+    assert any("snipe-parties-order-3" in each for each in result.warnings)
+    both = [x for x in result.decision.standings if x.stretch in (None, "at order 3") and x.metric == "any"]
+    assert result.decision.verdict == "launch"
+    assert both[0].ci_upper != both[1].ci_upper
+    margin = (both[0].ci_upper + both[1].ci_upper) / 2
+    assert decide(**logs, goals="sent", guardrails=f"any<{margin}").decision.verdict == "undecided"
 
 
 def test_every_metric_finds_its_lift_with_roles_and_an_ordinary_readout(world):

@@ -95,8 +95,10 @@ class PartyQuestion(Question):
 
 @dataclass(frozen=True, eq=False)
 class Parties(Estimator):
+    orders: Sequence[int] = ()  # by outcome
+
     def ask(self, hypothesis: Hypothesis, beta: int | None = None) -> PartyQuestion:
-        return PartyQuestion(self, hypothesis, beta or self.model.options.beta)
+        return PartyQuestion(self, hypothesis, beta or self.orders[hypothesis.outcome])
 
 
 class PartyAnalysisPlan(AnalysisPlan):
@@ -104,5 +106,7 @@ class PartyAnalysisPlan(AnalysisPlan):
         model = passes.model
         super().__init__(model, deep=deep, hidden=hidden)
         self.passes = passes
-        self.parties = self.sharp = Parties(model, NAME, assumes=ASSUMES)
+        self.parties = self.sharp = Parties(
+            model, NAME, assumes=ASSUMES, orders=[passes.order(x.metric) for x in passes.series]
+        )
         self.estimators = self.linear = [self.parties]

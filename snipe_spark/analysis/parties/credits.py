@@ -14,8 +14,7 @@ from snipe_spark.analysis.parties.locating import FEW, PERIOD, Locating, Locator
 from snipe_spark.analysis.parties.party_matrix import PartyMatrix, Role
 from snipe_spark.analysis.parties.series import LONG_BEFORE, Column, Series, Term, read_as
 from snipe_spark.analysis.parties.strata import Stratified
-from snipe_spark.core.arrays import Array, in_order, take
-from snipe_spark.core.columns import summed_by
+from snipe_spark.core.arrays import Array, in_order, kinds, take
 from snipe_spark.core.limits import MAX_SEGMENTS
 from snipe_spark.core.summary import Summary, keyed, largest, merge, summed
 from snipe_spark.designs.base import Design
@@ -73,13 +72,15 @@ class Crediting:
     locating: Locating
     design: Design | None  # None before there is any treatment
     series: Sequence[Series]
-    paired: Sequence[Series]  # those that every table of pairs has columns for
     windowed: Collection[str | None]  # the metrics whose past nothing needs
     checks: bool
     terms: Sequence[Term]
-    beta: int
     blocks: int
     threads: int
+
+    @property
+    def beta(self) -> int:
+        return max((order for _, order in self.terms), default=1)
 
     def in_segments(self, users: pa.Table) -> Array:
         return np.isin(users["segment"], [each.segment for each in self.series if each.segment is not None])
@@ -165,7 +166,8 @@ class _Chunk:
         if self.checked:
             self._count(roles)
             self._add_unnamed(roles)
-        totals = {(x, None): _by_period(self.period, y)[: len(WINDOW)] for x, y in self.values.items()}
+        phases = _Phases(self.period)
+        totals = {(x, None): phases.summed(y) for x, y in self.values.items()}
         self.facts = merge(self.facts, PartyFacts(totals=dict(totals.items())))
 
     def _count(self, roles: Sequence[Role]) -> None:
@@ -276,9 +278,10 @@ class _Chunk:
         if not len(events):
             return
         in_turn = self.run.strata and self.run.strata.in_turn(members)
-        ys = {each: None if y is None else y[events] for each, y in self.values.items() if each.metric}
+        whole = len(events) == len(self.period)
+        ys = {each: y if y is None or whole else y[events] for each, y in self.values.items() if each.metric}
         cells = self._cells(members, events)
-        phase = self.period[events]
+        phases = _Phases(self.period[events])
         totals: dict[tuple[Series, Term | None], Array] = {}
         for factor, of_member in self.run.factors.items():
             x = of_member[members]
@@ -292,7 +295,7 @@ class _Chunk:
                     slope = np.asarray(others[order - 1] if y is None else others[order - 1] * y)
                     self._add((each, "joint", (factor, order)), cells, slope)
                     terms = np.asarray(exact[order] if y is None else exact[order] * y)
-                    totals[each, (factor, order)] = _by_period(phase, terms)
+                    totals[each, (factor, order)] = phases.summed(terms)
         self.facts = merge(self.facts, PartyFacts(totals=totals))
 
     def _add_pairs(self, members: Array, role: Array, events: Array) -> None:
@@ -311,10 +314,10 @@ class _Chunk:
             within = self.within[rows]
             columns = {"source": run.source[members[slot, kept]], "other": run.source[members[other, kept]]}
             columns["old"] = (~within).astype(float)
-            for each in (x for x in self.task.paired if x.metric and x.segment == self.segment):
-                y = self._y(each, rows) if each in self.values else np.zeros(len(rows))
+            for each in (x for x in self.values if x.metric):
+                y = self._y(each, rows)
                 columns[f"window {each.metric}"] = y * within
-                if self.task.checks and self.segment is None:
+                if self.task.checks and self.checked and each.metric not in self.task.windowed:
                     columns[f"before {each.metric}"] = y * (~within & (self.period[rows] != LONG_BEFORE))
             found.append(pa.table(columns))
             window = {name: x for name, x in columns.items() if not name.startswith(("old", "before "))}
@@ -344,11 +347,31 @@ class _Cells(NamedTuple):
         return dict(zip(self.periods, sums.astype(float, copy=False).reshape(-1, self.members), strict=True))
 
 
-def _by_period(period: Array, y: Array | None) -> Array:
-    return np.bincount(period, y, len(WINDOW)).astype(float)
+class _Phases:
+    """Sums over the events of each of the window's phases."""
+
+    def __init__(self, period: Array):
+        masks = ((phase, period == phase) for phase in WINDOW)
+        self._masks = {phase: mask.astype(float) for phase, mask in masks if mask.any()}
+
+    def summed(self, y: Array | None) -> Array:
+        found = np.zeros(len(WINDOW))
+        for phase, mask in self._masks.items():
+            found[phase] = mask.sum() if y is None else np.einsum("e,e->", mask, y)
+        return found
 
 
 def by_pair(parts: Sequence[pa.Table]) -> pa.Table:
-    return summed_by(
-        parts, [name for name in ("source", "other", "role", "phase") if name in parts[0].column_names]
+    """A part that lacks a column adds nothing to it."""
+    names = [name for name in ("source", "other", "role", "phase") if name in parts[0].column_names]
+    keys = {name: np.concatenate([each[name] for each in parts]) for name in names}
+    pair, first = kinds(*keys.values())
+    of_parts = list(
+        zip(np.split(pair, np.cumsum([len(each) for each in parts[:-1]], dtype=int)), parts, strict=True)
     )
+    found = {name: key[first] for name, key in keys.items()}
+    for name in dict.fromkeys(name for each in parts for name in each.column_names if name not in keys):
+        held = [(rows, each[name]) for rows, each in of_parts if name in each.column_names]
+        rows, values = map(np.concatenate, zip(*held, strict=True))
+        found[name] = np.bincount(rows, values, len(first)).astype(float, copy=False)
+    return pa.table(found)

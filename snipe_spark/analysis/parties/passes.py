@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +21,7 @@ from snipe_spark.analysis.parties.locating import FEW, Locating
 from snipe_spark.analysis.parties.party_matrix import ordered_pairs
 from snipe_spark.analysis.parties.per_user import PerUser
 from snipe_spark.analysis.parties.prediction import Family, Fitted, Predictor
-from snipe_spark.analysis.parties.scores import Part, credits_of, first_order_sums
+from snipe_spark.analysis.parties.scores import Part, credits_of, first_order_sums, runs_of
 from snipe_spark.analysis.parties.series import EVERY_EVENT, PERIODS, Series, Term, events_of
 from snipe_spark.analysis.parties.table import Gathered, Gathering
 from snipe_spark.analysis.parties.ties import Ties, tie_sums
@@ -88,6 +89,30 @@ def per_user(options: Options) -> dict[str, EventMetric]:
     return {x.name: x for x in options.event_metrics if x.counts_once or (capping and x.capped)}
 
 
+def _twins(options: Options, per_user: Mapping[str, EventMetric]) -> dict[str, str]:
+    """For each series that has the very values of an earlier one: that one's name. Only it is summed."""
+    values: dict[str, object] = {}
+    for each in options.event_metrics:
+        if each.name in per_user:
+            values[each.name] = each._replace(name="")
+        kind = "count" if each.kind in ("any", "days") else each.kind
+        if kind != "up to":
+            values[events_of(each.name) if each.name in per_user else each.name] = (
+                kind,
+                each.column,
+                each.where,
+            )
+    first = {key: name for name, key in reversed(values.items())}
+    return {name: first[key] for name, key in values.items() if first[key] != name}
+
+
+class Changes(NamedTuple):
+    """For some metrics, from what the options ask."""
+
+    orders: Mapping[str, int] = {}
+    unadjusted: Collection[str] = ()
+
+
 @dataclass
 class Passes:
     """What one analysis of the events finds."""
@@ -97,6 +122,7 @@ class Passes:
     series: Sequence[Series] = ()  # what each of the model's outcomes sums
     timeline: Timeline | None = None
     derived: Sequence[Derived] = ()
+    changes: Changes = field(default_factory=Changes)
     whole: Table | None = field(default=None, init=False)  # of the series that are not of one segment
 
     def __post_init__(self) -> None:
@@ -106,16 +132,21 @@ class Passes:
         asked = {each.metric for each in self.series}
         self._per_user = {name: x for name, x in per_user(self.model.options).items() if name in asked}
         self._removals = None
-        if self._per_user:
-            metrics = list(self._per_user.values())
+        self._twins = _twins(self.model.options, self._per_user)
+        if metrics := [each for name, each in self._per_user.items() if name not in self._twins]:
             engine = self.model.network.engine
+            partners = {x.name: min(self.order(x.name), FEW) - 1 for x in metrics}
             self._removals = PerUser(
-                engine, self.events, self._locating, self._users(0), people.load.rows, metrics
+                engine, self.events, self._locating, self._users(0), people.load.rows, metrics, partners
             )
 
     @property
     def caps(self) -> Mapping[str, Cap]:
-        return self._removals.caps if self._removals else {}
+        found = self._removals.caps if self._removals else {}
+        return {x: found[own] for x in self._per_user if (own := self._twins.get(x, x)) in found}
+
+    def order(self, metric: str | None) -> int:
+        return self.changes.orders.get(str(metric), self.model.options.beta)
 
     def additive(self, metric: str) -> str:
         return events_of(metric) if metric in self._per_user else metric
@@ -152,15 +183,14 @@ class Passes:
         """The members' sums of the events, and then those of the rows that stand for the other metrics."""
         engine = self.model.network.engine
         people = self.model.network.people
+        windowed = {None, *(part for each in self.derived for part in each.parts[len(each.leading) :])}
         crediting = Crediting(
             locating=self._locating,
             design=people.design if people.treated else None,
             series=[each for each in summed if each.metric not in self._per_user],
-            paired=summed,
-            windowed={None, *(part for each in self.derived for part in each.parts[len(each.leading) :])},
+            windowed=windowed,
             checks=self.model.options.checks,
             terms=terms,
-            beta=max((order for _, order in terms), default=1),
             blocks=people.count,
             threads=engine.threads,
         )
@@ -171,10 +201,17 @@ class Passes:
         metrics = len(
             {each.metric for each in summed}
         )  # a batch has a column for each, whatever the segments
-        rows_at_once = engine.budget.edges // 2 * engine.threads * _FEW_METRICS // max(_FEW_METRICS, metrics)
-        yield self.events.beside(engine, users, size, rows_at_once, crediting.messages, actors)
-        if self._removals and (others := [each for each in summed if each.metric in self._per_user]):
-            yield self._removals.credited(replace(crediting, series=others), users, size, rows_at_once)
+        full = engine.budget.edges // 2 * engine.threads
+        rows_at_once = full * _FEW_METRICS // max(_FEW_METRICS, metrics)
+        if engine.can_share(size):  # each batch then has sums for all members, so it may as well be as long
+            rows_at_once = max(rows_at_once, people.load.rows)
+        usual = [term for term in terms if term[1] <= self.model.options.beta]
+        yield self.events.beside(
+            engine, users, size, rows_at_once, replace(crediting, terms=usual).messages, actors
+        )
+        for metric in self._per_user:
+            if self._removals and (own := [each for each in summed if each.metric == metric]):
+                yield self._removals.credited(replace(crediting, series=own), users, size, full)
 
     def table(self, series: Sequence[Series], terms: Sequence[Term]) -> Table:
         log.info("Summing the events of each party")
@@ -194,16 +231,28 @@ class Passes:
             if x.kind in ("count", "any", "days") and not x.where
         )
         counts = None if self.whole else next((each for each in plain if each in series), EVERY_EVENT)
-        summed = list(dict.fromkeys(each.whole for each in [*series, counts] if each))
+        wanted = (each.whole for each in [*series, counts] if each)
+        originals = {
+            x: x._replace(metric=self._twins.get(str(x.metric), x.metric) if x.metric else None)
+            for x in wanted
+        }
+        summed = list(dict.fromkeys(originals.values()))
         share = self.share if people.treated else 0.0
         members = people.members.map(lambda group: (group.block, group))
-        gathering = Gathering(people.design, measures, series, roles, counts, self.timeline)
+        gathering = Gathering(people.design, measures, series, originals, roles, counts, self.timeline)
         arrived = engine.stream([members, *self._sent(summed, terms, share)], people.count).map(
             gathering.block
         )
         found, gathered = arrived.pin_with(lambda item: item[1], afresh=True)
         assert gathered
         facts = gathered.facts or PartyFacts()
+        copies = (
+            (x, term, sums)
+            for x, y in originals.items()
+            for (of, term), sums in facts.totals.items()
+            if of == y
+        )
+        facts = replace(facts, totals={(x, term): sums for x, term, sums in copies})
         if counts:
             self.events.refuse_faults(facts.events)
 
@@ -220,19 +269,23 @@ class Passes:
             sources,
             share or 1.0,
             self.timeline,
+            engine.threads,
         )
         checked = people.treated and options.checks
         fits = blocks.total(
             lambda block: _Fits(predictor.grams(block), predictor.balance(block) if checked else {})
         )
         triggered = self.whole.triggered if self.whole else people.treated and is_triggered(gathered.activity)
-        adjusted = options.adjust and not triggered
+        adjusted = {
+            x for x in series if options.adjust and not triggered and x.metric not in self.changes.unadjusted
+        }
         shares = blocks.flat_map(partial(predictor.shared, people.count))
         homes = blocks.map(lambda block: (block.block, block._replace(shared={})))
         with_partners = engine.shuffle([homes, shares], people.count)
         fitted = with_partners.map(partial(predictor.fitted, fits.grams, adjusted)).pin(afresh=True)
         paired = [each for each in series if each.stretch == WINDOW]
-        ties = tie_sums(engine, people.design, fitted, paired, people.count, share) if share else None
+        tested = {Series(self.additive(x)) for x in options.outcome if checked}
+        ties = tie_sums(engine, people.design, fitted, paired, tested, people.count, share) if share else None
         return Table(fitted, gathered, facts, fits.balance, triggered, ties)
 
     def credited(
@@ -252,7 +305,8 @@ class Passes:
     def _part(self, component: Component, segment: int | None) -> Part:
         columns = self.model.columns
         series = {columns.outcome(k, 0): each for k, each in enumerate(self.series)}
-        return Part(series[component.column]._replace(segment=segment), component.weight)
+        own = series[component.column]._replace(segment=segment)
+        return Part(own, component.weight, own.metric in self.changes.unadjusted)
 
     def units(self, table: Table, segment: int | None) -> float:
         """A slice that lacks the others' rows stands for them too."""
@@ -272,9 +326,8 @@ class Passes:
         self.whole = self.whole or table
 
         log.info("Scoring the parties")
-        sums = dict(
-            zip(every, table.blocks.total(partial(first_order_sums, design, every)).tolist(), strict=True)
-        )
+        runs = table.blocks.flat_map(partial(runs_of, design))
+        sums = dict(zip(every, runs.total(partial(first_order_sums, design, every)).tolist(), strict=True))
         for part in sums:
             sums[part] += part.weight.constant * table.facts.total(part.series)
             sums[part] += sum(
@@ -294,7 +347,7 @@ class Passes:
                     if (arms := table.gathered.arms.get(part.series)) is not None
                 },
             )
-        credits = table.blocks.flat_map(partial(credits_of, design, parts))
+        credits = runs.map(partial(credits_of, design, parts)).flat_map(iter)
         return Credited(list(parts), totals, credits, partial(self._covariances, table, parts))
 
     def _covariances(

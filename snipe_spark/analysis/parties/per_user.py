@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.analysis.parties.credits import Crediting
+from snipe_spark.analysis.parties.links import Columns, Linking
 from snipe_spark.analysis.parties.locating import Locating
-from snipe_spark.analysis.parties.removals import Linking, Links
+from snipe_spark.analysis.parties.removals import removals, totals
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.columns import joined_up, stacked_columns
 from snipe_spark.engines.base import Dataset, Engine
@@ -38,6 +39,7 @@ class PerUser:
         users: Dataset[pa.Table],
         size: int,
         metrics: Sequence[EventMetric],
+        partners: Mapping[str, int],
     ):
         log.info("Gathering each user's events")
         self._engine = engine
@@ -45,31 +47,39 @@ class PerUser:
         self._options = events.options
         most = min(_CACHED_ROWS, engine.budget.edges // (1 + len(metrics)))
         blocks = 1 + events.links() // most
-        linking = Linking(locating, metrics, blocks, engine.threads)
+        places = np.dtype(np.int32 if size < 2**30 else np.int64)
+        linking = Linking(locating, metrics, places, blocks, engine.threads)
         read = events.of_metrics([each.name for each in metrics])
-        sent = read.beside(engine, users, size, most * engine.threads * 2, linking.messages)
+        sent = read.beside(engine, users, size, engine.budget.edges // 2 * engine.threads, linking.messages)
         groups = engine.shuffle([sent], blocks)
         self.caps: dict[str, Cap] = {}
         if (self._options.cap or self._options.cap_tails) and any(each.capped for each in metrics):
             groups = groups.pin(afresh=True)
-            self.caps = self._caps(groups, users.total(len))
+            self.caps = self._caps(
+                groups.map(lambda x: (x[0], totals(linking.arrived(x), metrics))), users.total(len)
+            )
         found, roles = self.caps, events.roles
-        # In memory only `map` runs on threads.
-        by_block = groups.map(lambda group: list(Links(metrics, group).removals(found, roles)))
-        self._rows = by_block.flat_map(iter).pin(afresh=True)
 
-    def _caps(self, groups: Dataset[tuple[int, list[pa.Table]]], members: int) -> dict[str, Cap]:
+        def rows_of(group: tuple[int, list[Columns]]) -> dict[str, list[pa.Table]]:
+            links = linking.arrived(group)
+            return {
+                x.name: list(removals(links, x, found.get(x.name), roles, partners[x.name])) for x in metrics
+            }
+
+        self._rows = groups.map(rows_of).pin(afresh=True)
+
+    def _caps(self, by_block: Dataset[tuple[int, pa.Table]], members: int) -> dict[str, Cap]:
         """From the pre-period, which no coin has moved."""
         metrics = self._metrics
-        active = groups.map(lambda group: (group[0], Links(metrics, group).totals())).pin()
+        active = by_block.pin()
         if not (sizes := active.reduce(lambda each: {each[0]: len(each[1])})):
             return {}
         idle = members - sum(sizes.values())
         zeros = {block: (idle + k) // len(sizes) for k, block in enumerate(sorted(sizes))}
         rows = active.map(lambda each: _with_zeros(each[1], zeros[each[0]]))
-        totals = rows.total(lambda each: {name: np.abs(each[name]).sum() for name in each.column_names})
+        sums = rows.total(lambda each: {name: np.abs(each[name]).sum() for name in each.column_names})
         from_past = {
-            k: bool(totals[f"past {k}"] > _LEAST_PAST * totals[f"window {k}"])
+            k: bool(sums[f"past {k}"] > _LEAST_PAST * sums[f"window {k}"])
             for k, each in enumerate(metrics)
             if each.capped
         }
@@ -85,6 +95,9 @@ class PerUser:
     def credited(
         self, crediting: Crediting, users: Dataset[pa.Table], size: int, most_rows: int
     ) -> Dataset[tuple[int, object]]:
+        """For the series of one metric."""
+        metric = str(crediting.series[0].metric)
+        rows = self._rows.flat_map(lambda by_metric: by_metric[metric])
         by_place = users.map(lambda rows: rows.drop_columns("id").append_column("id", rows["place"]))
         crediting = replace(crediting, locating=replace(crediting.locating, key=pa.int64()))
         most_bytes = self._engine.budget.batch * self._engine.threads
@@ -92,11 +105,11 @@ class PerUser:
         def work(known: pa.Table, rows: Iterator[pa.Table]) -> Iterator[tuple[int, object]]:
             return crediting.messages(known, map(Batch, joined_up(rows, most_rows, most_bytes)))
 
-        return looked_up(self._engine, self._rows, _named, by_place, size, work)
+        return looked_up(self._engine, rows, _named, by_place, size, work)
 
 
 def _named(rows: pa.Table) -> pa.ChunkedArray:
-    return stacked_columns((given for given, _ in Batch(rows).parties()), pa.int64())
+    return stacked_columns((given.cast(pa.int64()) for given, _ in Batch(rows).parties()), pa.int64())
 
 
 def _column(name: str, rows: pa.Table) -> Array:

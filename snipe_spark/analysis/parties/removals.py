@@ -1,77 +1,43 @@
-"""Makes any function of a user's events a sum over rows with two parties, which can then be credited.
+"""Makes any function of a user's events a sum over rows with a few parties, which can then be credited.
 
 A row for a user and a partner holds how far the user's value would fall without that partner's events.
-One more holds the rest of the value, so that a user's rows add up to all of it.
+One more holds the rest of the value, so that a user's rows add up to all of it. At a higher order, rows with
+several partners hold what those do together, by inclusion and exclusion.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.parties.locating import PERIOD, Locating, Locator
+from snipe_spark.analysis.parties.links import NOBODY, Links
+from snipe_spark.analysis.parties.locating import PERIOD
 from snipe_spark.analysis.parties.series import BEFORE, LAST_QUARTER, LONG_BEFORE, PAST
-from snipe_spark.core.arrays import Array, in_order, kinds, take
-from snipe_spark.engines.partitioning import hashes, split_by_value
+from snipe_spark.core.arrays import Array, kinds, renumbered
+from snipe_spark.formats.nesting import as_lists
 from snipe_spark.inputs.caps import Cap
-from snipe_spark.inputs.ids import ids
 from snipe_spark.inputs.logs.event_rows import Batch
 from snipe_spark.inputs.logs.timeline import EARLY, LATE, WAITING, WINDOW
 from snipe_spark.options.metrics import EventMetric
 
 # A period's rows hold what it adds to those before it here, so every stretch that is asked for is exact.
 _NESTED = (LATE, EARLY, WAITING), (LAST_QUARTER, BEFORE), (LONG_BEFORE,)
-_NOBODY = -1
-
-
-@dataclass(frozen=True)
-class Linking:
-    """Sends each event to the block of its actor, with a row for each partner. It can be sent to a worker."""
-
-    locating: Locating
-    metrics: Sequence[EventMetric]
-    blocks: int
-    threads: int
-
-    def messages(self, users: pa.Table, batches: Iterator[Batch]) -> Iterator[tuple[int, pa.Table]]:
-        links = partial(self._links, Locator(self.locating, users), np.append(users["place"], _NOBODY))
-        return (message for each in in_order(links, batches, self.threads) for message in each)
-
-    def _links(self, locator: Locator, place: Array, batch: Batch) -> list[tuple[int, pa.Table]]:
-        roles, matrices, period, _ = locator.located(batch)
-        actor = place[roles[0].members]
-        if len(strangers := np.flatnonzero(actor == _NOBODY)):
-            named = ids(batch.rows["id"].take(strangers), self.locating.key)
-            actor[strangers] = ~(hashes(named) >> np.uint64(1)).astype(np.int64)
-        of_events = {"actor": actor, PERIOD: period}
-        for k, metric in enumerate(self.metrics):
-            given = {f"amount {k}": batch.values(metric.name), f"key {k}": batch.keys(metric.name)}
-            of_events |= {name: values for name, values in given.items() if values is not None}
-        found = []
-        for events, of_slot, members in matrices:
-            for slot in range(1, max(len(members), 2)):
-                partner = members[slot] if slot < len(members) else np.full_like(members[0], locator.nobody)
-                kept = None if slot == 1 else np.flatnonzero(partner != locator.nobody)
-                partner = take(partner, kept)
-                links = {name: take(take(values, events), kept) for name, values in of_events.items()}
-                links["partner"] = place[partner]
-                links["role"] = np.full(len(partner), of_slot[min(slot, len(members) - 1)], np.int8)
-                links["first"] = np.full(len(partner), slot == 1, np.int8)
-                found.append(
-                    pa.table(links | ({"source": locator.source[partner]} if self.locating.grouped else {}))
-                )
-        return list(split_by_value("actor", self.blocks, pa.concat_tables(found))) if found else []
+_ROUNDING = 1e-12
 
 
 def _numbers(codes: Array) -> tuple[Array, Array]:
-    """Like `kinds`, in any order. For small codes a sort is several times faster than its hash."""
+    """Each code's number among those that occur, and a row that holds each. A hash is the slowest way."""
     bits = len(codes).bit_length()
-    if codes.min(initial=0) < 0 or codes.max(initial=0) >> (63 - bits):
+    if codes.min(initial=0) < 0 or int(codes.max(initial=0)) >> (63 - bits):
         return kinds(codes)
+    if codes.max(initial=0) < 4 * len(codes):
+        number, found = renumbered(codes)
+        rows = np.empty(len(found), np.int64)
+        rows[number] = np.arange(len(codes))
+        return number, rows
     packed = np.sort(codes << bits | np.arange(len(codes)))
     rows = packed & ((1 << bits) - 1)
     is_first = np.diff(packed >> bits, prepend=-1) != 0
@@ -80,101 +46,195 @@ def _numbers(codes: Array) -> tuple[Array, Array]:
     return number, rows[is_first]
 
 
-class Links:
-    """All the events of some actors."""
+def _numbered_within(owner: Array, codes: Array) -> tuple[Array, Array]:
+    """`_numbers` of the pairs of an owner and a code."""
+    codes = codes.astype(np.int64)
+    least, most = int(codes.min()), int(codes.max())
+    codes = codes - least if most - least < 2**31 else kinds(codes)[0]
+    return _numbers(owner * (codes.max() + 1) + codes)
 
-    def __init__(self, metrics: Sequence[EventMetric], group: tuple[int, list[pa.Table]]):
-        self._metrics = metrics
-        rows = pa.concat_tables(group[1])
-        self._columns = {name: np.asarray(rows[name]) for name in rows.column_names}
-        self._user, of_user = _numbers(self._columns["actor"])
-        self.actors = self._columns["actor"][of_user]
 
-    @cached_property
-    def _pairs(self) -> tuple[Array, Array]:
-        source = self._columns.get("source", self._columns["partner"]) + 1
-        return _numbers(self._user * (source.max(initial=0) + 1) + source)
+class _Rows(NamedTuple):
+    """Of one period."""
 
-    def _groups(self, k: int, owner: Array, of_owner: int) -> tuple[Array, Array | None]:
-        """The rows of one owner that count as one; and a row of each such group, if an owner has several."""
-        if (keys := self._columns.get(f"key {k}")) is None:
-            return owner, None
-        keys = keys - keys.min() if -(2**20) < keys.min() <= keys.max() < 2**20 else _numbers(keys)[0]
-        return _numbers(keys * of_owner + owner)
+    actors: Array
+    links: Array  # slots × rows: for each partner, a link that names them; NOBODY in an empty slot
+    values: Array
 
-    def _amounts(self, k: int, rows: Array, once: bool) -> Array:
-        """An event has a row for each partner, and counts `once` for its actor."""
-        amounts = self._columns.get(f"amount {k}")
-        found = np.ones(len(rows)) if amounts is None else amounts[rows]
-        return np.asarray(found * self._columns["first"][rows] if once else found)
 
-    def _rows_in(self, periods: Sequence[int]) -> Array:
-        return np.flatnonzero(np.isin(self._columns[PERIOD], periods))
+class _Gathered:
+    """One metric's links in some periods. A *group* is those of a user that count as one."""
 
-    def _values(self, k: int, sums: Array, of_group: Array | None) -> Array:
-        """By user, from the sums of their groups."""
-        values = 1.0 * (sums > 0) if self._metrics[k].counts_once else sums
-        return values if of_group is None else np.bincount(self._user[of_group], values, len(self.actors))
+    def __init__(self, links: Links, metric: EventMetric, periods: Sequence[int], cap: Cap | None = None):
+        self.metric = metric
+        self.cap = cap
+        self.links = links = links.counted(metric.name, periods)
+        if not len(links):
+            return
+        self.user, of_user = _numbers(links["actor"].astype(np.int64) // links.blocks)
+        self.actors = links["actor"][of_user]
+        self.group, self.of_group = self.user, of_user
+        if (keys := links.keys(metric.name)) is not None:
+            self.group, self.of_group = _numbered_within(self.user, keys)
+        self.amounts = links.amounts(metric.name)
 
-    def totals(self) -> pa.Table:
-        """Each member's value of each metric, in the window and before it."""
-        found = {}
-        for k in range(len(self._metrics)):
-            group, of_group = self._groups(k, self._user, len(self.actors))
-            for name, periods in (("window", WINDOW), ("past", PAST)):
-                rows = self._rows_in(periods)
-                sums = np.bincount(group[rows], self._amounts(k, rows, True), group.max(initial=-1) + 1)
-                found[f"{name} {k}"] = self._values(k, sums, of_group)[self.actors >= 0].astype(float)
-        return pa.table(found)
+    def value(self, sums: Array) -> Array:
+        """Of a group, from the sum of its events. A cap on several groups is not yet applied."""
+        return 1.0 * (sums > 0) if self.metric.counts_once else sums
 
-    def _falls(self, k: int, periods: Mapping[int, Array], cap: Cap | None) -> Iterator[tuple[Array, Array]]:
-        """What each period adds to the users' values, and to their fall without each partner."""
-        pair, of_pair = self._pairs
-        group, of_group = self._groups(k, self._user, len(self.actors))
-        cell, of_cell = self._groups(k, pair, len(of_pair))
-        group_of_cell = group[of_pair if of_cell is None else of_cell]
-        for nest in _NESTED:
-            sums = np.zeros(group.max(initial=-1) + 1)
-            shared = np.zeros(len(group_of_cell))
-            before: tuple[Array | float, Array | float] = 0.0, 0.0
-            for rows in (periods[each] for each in nest if each in periods):
-                sums = sums + np.bincount(group[rows], self._amounts(k, rows, True), len(sums))
-                falls = shared = shared + np.bincount(cell[rows], self._amounts(k, rows, False), len(shared))
-                values = self._values(k, sums, of_group)
-                if self._metrics[k].counts_once:
-                    falls = 1.0 * ((shared > 0) & (shared == sums[group_of_cell]))
-                if of_cell is not None:
-                    falls = np.bincount(pair[of_cell], falls, len(of_pair)).astype(float, copy=False)
-                if cap:
-                    whole = values[self._user[of_pair]]
-                    left = np.where(np.abs(whole - falls) <= 1e-12 * np.abs(whole), 0, whole - falls)
-                    values, falls = cap.applied(values), cap.applied(whole) - cap.applied(left)
-                yield values - before[0], falls - before[1]
-                before = values, falls
+    def group_sums(self, rows: Array | slice) -> Array:
+        """An event has a link for each partner, and counts once for its actor."""
+        amounts = self.amounts[rows] * self.links["first"][rows]
+        return np.bincount(self.group[rows], amounts, len(self.of_group))
 
-    def removals(self, caps: Mapping[str, Cap], roles: int) -> Iterator[pa.Table]:
-        """Rows of a `Batch`, whose ids are the members' places."""
-        pair, of_pair = self._pairs
-        user = self._user[of_pair]
-        partner = self._columns["partner"][of_pair]
-        role = np.full(len(of_pair), roles - 1, np.int8)
-        if roles > 2:  # a partner who has several roles is credited in the first
-            np.minimum.at(role, pair, self._columns["role"])
-        periods = {x: rows for nest in _NESTED for x in nest if len(rows := self._rows_in([x]))}
-        by_metric = [self._falls(k, periods, caps.get(x.name)) for k, x in enumerate(self._metrics)]
-        for period, *found in zip(periods, *by_metric, strict=True):
-            falls = np.array([each for _, each in found]) * (partner != _NOBODY)
-            kept = np.flatnonzero(falls.any(axis=0))
-            falls = falls[:, kept]
-            rest = np.array(
-                [x - np.bincount(user[kept], y, len(x)) for (x, _), y in zip(found, falls, strict=True)]
-            )
-            alone = np.flatnonzero(rest.any(axis=0))
-            nobody = np.full(len(alone), _NOBODY)
-            parties = [
-                np.append(np.where(role[kept] == x, partner[kept], _NOBODY), nobody) for x in range(1, roles)
-            ]
-            values = zip(self._metrics, np.hstack([falls, rest[:, alone]]), strict=True)
-            actors = np.maximum(self.actors[np.append(user[kept], alone)], _NOBODY)
-            rows = Batch.of(actors, parties, {metric.name: each for metric, each in values}).rows
-            yield rows.append_column(PERIOD, pa.array(np.full(len(rows), period, np.int8)))
+    def by_user(self, of_groups: Array) -> Array:
+        return np.bincount(self.user[self.of_group], of_groups, len(self.actors))
+
+    def removals(self, periods: Sequence[int], partners: int) -> Iterator[tuple[int, _Rows]]:
+        links = self.links
+        cell, of_cell = _numbered_within(self.group, links.sources)
+        group_of_cell = self.group[of_cell]
+        # A cap is on all of a user's groups, so each partner's falls are added up first.
+        pair, of_pair = (
+            _numbered_within(self.user[of_cell], links.sources[of_cell]) if self.cap else (None, None)
+        )
+        link = of_cell if of_pair is None else of_cell[of_pair]
+        user = self.user[link]
+        named = links["partner"][link] != NOBODY
+        sums, shared = np.zeros(len(self.of_group)), np.zeros(len(of_cell))
+        values_before, falls_before = np.zeros(len(self.actors)), np.zeros(len(link))
+        seen = np.zeros(len(links), bool)
+        joint_before: list[_Rows] = []
+        for period in periods:
+            if not len(rows := np.flatnonzero(links[PERIOD] == period)):
+                continue
+            sums += self.group_sums(rows)
+            shared += np.bincount(cell[rows], self.amounts[rows], len(shared))
+            values = self.by_user(self.value(sums))
+            falls = (shared > 0) & (shared == sums[group_of_cell]) if self.metric.counts_once else shared
+            if self.cap:
+                assert pair is not None
+                whole = values[user]
+                left = whole - np.bincount(pair, falls, len(link))
+                left[np.abs(left) <= _ROUNDING * np.abs(whole)] = 0
+                values, falls = self.cap.applied(values), self.cap.applied(whole) - self.cap.applied(left)
+            falls = falls * named
+            changed = np.flatnonzero(falls != falls_before)
+            added = falls[changed] - falls_before[changed]
+            yield period, _Rows(self.actors[user[changed]], link[None, changed], added)
+            rest = values - values_before - np.bincount(user[changed], added, len(values))
+            alone = np.flatnonzero(rest)
+            yield period, _Rows(self.actors[alone], np.full((1, len(alone)), NOBODY), rest[alone])
+            values_before, falls_before = values, 1.0 * falls
+            if partners > 1 and period in WINDOW:
+                seen[rows] = True
+                joint = list(self._joint(np.flatnonzero(seen), partners))
+                yield from (
+                    (period, x) for x in (*joint, *(x._replace(values=-x.values) for x in joint_before))
+                )
+                joint_before = joint
+
+    def _joint(self, rows: Array, most: int) -> Iterator[_Rows]:
+        """For each group that has from two to `most` partners: its exact rows, less those of the first order.
+
+        Under a cap a user is one group, and the metrics that have several stay at the first order.
+        """
+        if self.cap and len(self.of_group) > len(self.actors):
+            return
+        links = self.links
+        group = self.group[rows]
+        named = np.flatnonzero(links["partner"][rows] != NOBODY)
+        if not len(named):
+            return
+        cell, of_cell = _numbered_within(group[named], links.sources[rows[named]])
+        owner = group[named[of_cell]]
+        counts = np.bincount(owner, minlength=len(self.of_group))
+        in_turn = np.argsort(owner, kind="stable")
+        slot = np.empty(len(owner), np.int64)
+        slot[in_turn] = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner[in_turn]]
+        event, of_event = _numbers(links["event"][rows])
+        needs = np.bincount(event[named], 1 << np.minimum(slot, most)[cell], len(of_event)).astype(np.int64)
+        for size in range(2, most + 1):
+            place = np.cumsum(counts == size) - 1
+            own = np.flatnonzero(counts[group[of_event]] == size)
+            if not len(own):
+                continue
+            sums = np.zeros((1 << size, place[-1] + 1))
+            np.add.at(sums, (needs[own], place[group[of_event[own]]]), self.amounts[rows[of_event[own]]])
+            link = np.empty((size, sums.shape[1]), np.int64)
+            cells = np.flatnonzero(counts[owner] == size)
+            link[slot[cells], place[owner[cells]]] = rows[named[of_cell[cells]]]
+            values = self.value(_over_subsets(sums, 1))
+            for subset, each in enumerate(_higher_orders(self.cap.applied(values) if self.cap else values)):
+                kept = np.flatnonzero(each)
+                slots = [k for k in range(size) if subset >> k & 1]
+                partners = link[slots][:, kept] if slots else np.full((1, len(kept)), NOBODY)
+                yield _Rows(links["actor"][link[0, kept]], partners, each[kept])
+
+
+def _over_subsets(values: Array, sign: int) -> Array:
+    """Each row, as a set of partners, gets the sum over its subsets. A `sign` of −1 undoes that."""
+    found = values.copy()
+    for bit in range(len(values).bit_length() - 1):
+        halves = found.reshape(-1, 2, 1 << bit, values.shape[1])
+        halves[:, 1] += sign * halves[:, 0]
+    return found
+
+
+def _higher_orders(values: Array) -> Array:
+    """From the value with each set of partners: what each set adds, beyond the rows of the first order."""
+    found = _over_subsets(values, -1)
+    found[0] -= values[-1]
+    for partner in (1 << bit for bit in range(len(values).bit_length() - 1)):
+        fall = values[-1] - values[-1 - partner]
+        found[partner] -= fall
+        found[0] += fall
+    return np.where(np.abs(found) > _ROUNDING * np.abs(values).max(axis=0), found, 0)
+
+
+def totals(links: Links, metrics: Sequence[EventMetric]) -> pa.Table:
+    """Each member's value of each metric, in the window and before it."""
+    members = np.unique(links["actor"][links["actor"] >= 0])
+    found = {}
+    for k, metric in enumerate(metrics):
+        for name, periods in (("window", WINDOW), ("past", PAST)):
+            found[f"{name} {k}"] = column = np.zeros(len(members))
+            if len((each := _Gathered(links, metric, periods)).links):
+                values = each.by_user(each.value(each.group_sums(slice(None))))
+                column[np.searchsorted(members, each.actors[each.actors >= 0])] = values[each.actors >= 0]
+    return pa.table(found)
+
+
+def removals(
+    links: Links, metric: EventMetric, cap: Cap | None, roles: int, partners: int
+) -> Iterator[pa.Table]:
+    """Rows of a `Batch`, whose ids are the members' places. They are exact for up to so many `partners`."""
+    for periods in _NESTED:
+        gathered = _Gathered(links, metric, periods, cap)
+        if not len(own := gathered.links):
+            continue
+        role = np.append(_first_roles(gathered) if roles > 2 else own["role"], 0)
+        partner = np.append(own["partner"], np.array(NOBODY, own["partner"].dtype))
+        for period, rows in gathered.removals(periods, partners):
+            if not len(rows.values):
+                continue
+            parties = [np.where(role[rows.links] == x, partner[rows.links], NOBODY) for x in range(1, roles)]
+            columns = [_column(each, links.places, as_list=partners > 1) for each in parties]
+            actors = np.maximum(rows.actors, NOBODY).astype(links.places, copy=False)
+            found = Batch.of(actors, columns, {metric.name: rows.values}).rows
+            yield found.append_column(PERIOD, pa.array(np.full(len(found), period, np.int8)))
+
+
+def _first_roles(gathered: _Gathered) -> Array:
+    """A partner who has several roles for a user is credited in the first."""
+    pair, of_pair = _numbered_within(gathered.user, gathered.links.sources)
+    role = gathered.links["role"][of_pair]
+    np.minimum.at(role, pair, gathered.links["role"])
+    return np.asarray(role[pair])
+
+
+def _column(partners: Array, kind: np.dtype, as_list: bool) -> pa.Array | pa.ChunkedArray:
+    if not as_list:
+        return pa.array(partners[0].astype(kind, copy=False))
+    named = partners.T != NOBODY
+    return as_lists(pa.chunked_array([partners.T[named].astype(kind)]), named.sum(axis=1))

@@ -31,6 +31,7 @@ class Part(NamedTuple):
 
     series: Series
     weight: Weight
+    whole: bool = False  # a source's score is all of its events' terms, and not only what its own coin adds
 
     def products(self) -> Iterator[tuple[Product, float]]:
         return ((term, c) for term, c in self.weight.terms if isinstance(term, Product))
@@ -59,12 +60,18 @@ class Part(NamedTuple):
 
     def on_total(self, contrast: int) -> float:
         """Its multiple of the first-order total of a contrast."""
-        whole = (x for x in self.products() if x[0].order == 1 and x[0].subset == EDGES)
+        if self.whole:  # its scores already count what two parties share twice
+            return 0.0
+        totals = (x for x in self.products() if x[0].order == 1 and x[0].subset == EDGES)
         return sum(
             c * (x.factor.share or 0)
-            for x, c in whole
+            for x, c in totals
             if x.factor.contrast == contrast and x.factor.segment is None
         )
+
+
+def runs_of(design: Design, block: Fitted) -> Iterator[Fitted]:
+    return map(block.among, design.batches(block.sources, _RUN))
 
 
 def first_order_sums(design: Design, parts: Sequence[Part], block: Fitted) -> Array:
@@ -74,8 +81,21 @@ def first_order_sums(design: Design, parts: Sequence[Part], block: Fitted) -> Ar
     return np.array([math.fsum(xi[contrast] @ slope for contrast, slope in each.items()) for each in slopes])
 
 
-def credits_of(design: Design, parts: Mapping[Sample, Sequence[Part]], block: Fitted) -> Iterator[Credits]:
+def _without_own_coin(part: Part, draws: Draws, block: Fitted) -> Array:
+    """Each source's events, weighted by the other parties' coins. An event with no weight adds no noise."""
+    found = part.weight.constant * block.residuals[part.series].values.sum(axis=0)
+    for product, c in part.products():
+        if product.subset == EDGES:
+            factor, scale = draws.as_multiple(product.factor)
+            found += (
+                c * scale**product.order * block.summed(part.series, "joint", (factor, product.order + 1))
+            )
+    return np.asarray(found)
+
+
+def credits_of(design: Design, parts: Mapping[Sample, Sequence[Part]], block: Fitted) -> list[Credits]:
     draws = design.draws(block.sources)
+    found = []
     for sample, own in parts.items():
         slopes = {contrast: np.zeros((len(own), len(block.sources))) for contrast in range(design.contrasts)}
         level = np.zeros((len(own), len(block.sources)))
@@ -89,9 +109,12 @@ def credits_of(design: Design, parts: Mapping[Sample, Sequence[Part]], block: Fi
                 joint = design.centred(block.sources, block.summed(part.series, "joint", term))
                 for contrast, loading in draws.loading(term[0]).items():
                     slopes[contrast][row] += multiple * loading * joint
-            if part.weight.constant:
-                level[row] = residuals.predicted * (draws.precision(0) > 0)
-        for run in (slice(start, start + _RUN) for start in range(0, len(block.sources), _RUN)):
-            yield Credits(
-                sample, block.sources[run], {k: each[:, run] for k, each in slopes.items()}, level[:, run]
-            )
+            if part.whole:
+                level[row] = design.centred(block.sources, _without_own_coin(part, draws, block))
+                for contrast, slope in slopes.items():
+                    level[row] += draws.xi(contrast) * slope[row]
+                    slope[row] = 0
+            elif part.weight.constant:
+                level[row] = part.weight.constant * residuals.predicted
+        found.append(Credits(sample, block.sources, slopes, level * (draws.precision(0) > 0), weighted=True))
+    return found

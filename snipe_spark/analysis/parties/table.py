@@ -19,6 +19,7 @@ from snipe_spark.analysis.parties.series import (
 )
 from snipe_spark.analysis.parties.unnamed import Unnamed, unnamed_shares
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import some_rows
 from snipe_spark.core.summary import Summary, keyed, merge
 from snipe_spark.designs.base import Design, outsiders
 from snipe_spark.engines.base import Group
@@ -45,6 +46,15 @@ class SourceSums(NamedTuple):
         size = len(self.sources)
         return np.array([over_periods(self.sums, size, series, kind, role, periods) for role in range(roles)])
 
+    def among(self, rows: slice | Array) -> SourceSums:
+        """The sums of some of its sources."""
+        return self._replace(
+            sources=some_rows(self.sources, rows),
+            sums={column: each[rows] for column, each in self.sums.items()},
+            covariates=self.covariates[:, rows],
+            entered=None if self.entered is None else self.entered[rows],
+        )
+
 
 @dataclass(frozen=True)
 class Gathered(Summary):
@@ -66,6 +76,7 @@ class Gathering:
     design: Design
     measures: Measures
     series: Sequence[Series]
+    originals: Mapping[Series, Series]  # for each whole series, the one that was summed in its place
     roles: int
     counts: Series | None  # the one that counts every event; None in a pass for segments alone
     timeline: Timeline | None
@@ -90,7 +101,15 @@ class Gathering:
             return None, Gathered(facts)
         covariates = np.reshape([x.values(rows) for x in self.measures.covariates], (-1, len(rows)))
         entered = self.timeline.entries(rows, self.timeline.period.start) if self.timeline else None
-        joined = [{segment: by_pair(parts) for segment, parts in each.items()} for each in (pairs, shared)]
+        joined = [
+            {x: self._for_each_series(x, parts) for x, parts in each.items()} for each in (pairs, shared)
+        ]
+        by_series = defaultdict(list)
+        for column in sums:
+            by_series[column.series].append(column)
+        sums = {
+            x._replace(series=each): sums[x] for each, of in self.originals.items() for x in by_series[of]
+        }
         members = SourceSums(group[0], rows, sums, covariates, joined[0], joined[1], entered)
         sources, of_row = self.design.sources(rows)
         credited = members._replace(sources=sources)
@@ -103,6 +122,16 @@ class Gathering:
         levels = {each: float(level_of(credited.by_role(each, self.roles, PAST)).sum()) for each in wholes}
         levels = {each: levels[each.whole] for each in self.series}
         return credited, replace(self._of_members(members), facts=facts, levels=levels)
+
+    def _for_each_series(self, segment: int | None, parts: Sequence[pa.Table]) -> pa.Table:
+        pairs = by_pair(parts)
+        found = {name: pairs[name] for name in pairs.column_names}
+        none = np.zeros(len(pairs))
+        for each, of in self.originals.items():
+            if each.metric and each.segment == segment:
+                found[f"window {each.metric}"] = found.get(f"window {of.metric}", none)
+                found[f"before {each.metric}"] = found.get(f"before {of.metric}", none)
+        return pa.table(found)
 
     def _of_members(self, members: SourceSums) -> Gathered:
         rows = members.sources

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.analysis.parties.prediction import Fitted
+from snipe_spark.analysis.parties.prediction import Fitted, followed_rows
 from snipe_spark.analysis.parties.series import Series
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.summary import Summary, merge_all
@@ -37,10 +37,12 @@ def tie_sums(
     design: Design,
     fitted: Dataset[Fitted],
     series: Sequence[Series],
+    checked: Collection[Series],
     blocks: int,
     share: float,
 ) -> Ties | None:
-    sent = fitted.flat_map(partial(_to_sources, design, series, blocks))
+    """Those series that are `checked` are tested for effects on third parties."""
+    sent = fitted.flat_map(partial(_to_sources, design, series, checked, blocks))
     homes = fitted.map(lambda block: (block.block, block._replace(sums={}, pairs={})))
     return engine.shuffle([homes, sent], blocks).reduce(partial(_summed, design, series, blocks, share))
 
@@ -52,20 +54,26 @@ def _coins(design: Design, sources: pa.Table) -> dict[str, Array]:
 
 
 def _to_sources(
-    design: Design, series: Sequence[Series], blocks: int, block: Fitted
+    design: Design, series: Sequence[Series], checked: Collection[Series], blocks: int, block: Fitted
 ) -> Iterator[tuple[int, Any]]:
     """Each pair with what its `other` has."""
     coins = _coins(design, block.sources)
     for segment, pairs in block.pairs.items():
         other = np.asarray(pairs["other"]) // blocks
-        found = {name: np.asarray(pairs[name]) for name in pairs.column_names}
+        found = {
+            name: np.asarray(pairs[name]) for name in pairs.column_names if not name.startswith("before ")
+        }
         found |= {name: coin[other] for name, coin in coins.items()}
         for each in (each for each in series if each.segment == segment):
             residuals = block.residuals[each]
             found[f"residual {each.metric}"] = residuals.slopes.sum(axis=0)[other]
-            found[f"uncrowded {each.metric}"] = (residuals.predicted - block.summed(each, "crowded"))[other]
+            if each in checked:
+                found[f"before {each.metric}"] = np.asarray(pairs[f"before {each.metric}"])
+                found[f"uncrowded {each.metric}"] = (residuals.predicted - block.summed(each, "crowded"))[
+                    other
+                ]
         for home, rows in positions_by_block(found["source"] % blocks, blocks):
-            yield home, (segment, {name: values[rows] for name, values in found.items()})
+            yield home, (segment, found if blocks == 1 else {name: x[rows] for name, x in found.items()})
 
 
 def _summed(
@@ -75,10 +83,14 @@ def _summed(
     found = []
     for segment in dict.fromkeys(segment for segment, _ in messages):
         parts = [part for of, part in messages if of == segment]
-        pairs = {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
+        pairs = parts[0] if len(parts) == 1 else _joined(parts)
         ties = _of_pairs(design, [x for x in series if x.segment == segment], blocks, share, block, pairs)
         found.append(ties)
     return merge_all(found)
+
+
+def _joined(parts: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
 
 
 def _of_pairs(
@@ -89,13 +101,16 @@ def _of_pairs(
     block: Fitted,
     pairs: dict[str, Array],
 ) -> Ties:
-    source = pairs["source"] // blocks
-    old = pairs["old"] > 0
+    rows = followed_rows(design, block.sources, share)
+    block = block.among(rows)
+    source = np.searchsorted(rows, pairs["source"] // blocks)
+    old = np.flatnonzero(pairs["old"])
+    source_of_old = source[old]
     draws = design.draws(block.sources)
     sampled = is_sampled(block.sources["id"], share)
 
     def over_contacts(values: Array | None) -> Array:
-        sums = np.bincount(source[old], None if values is None else values[old], len(block.sources))
+        sums = np.bincount(source_of_old, None if values is None else values[old], len(block.sources))
         return sums.astype(float)
 
     events = np.array([pairs[f"window {each.metric}"] for each in series])
@@ -108,11 +123,12 @@ def _of_pairs(
         for contrast in range(design.contrasts if series else 0)
     }
     third_parties = {}
+    contacts = over_contacts(None)
     for each, shared in zip(series, events, strict=True):
         if f"before {each.metric}" not in pairs:
             continue
         elsewhere = over_contacts(pairs[f"uncrowded {each.metric}"] - shared)
-        known = [sampled, over_contacts(None), over_contacts(pairs[f"before {each.metric}"])]
+        known = [sampled, contacts, over_contacts(pairs[f"before {each.metric}"])]
         slopes = design.centred(block.sources, np.array([elsewhere, *known]))
         for contrast in range(design.contrasts):
             scores = ScoreSummary.of_slopes(slopes, draws.xi(contrast), draws.precision(contrast))

@@ -67,7 +67,7 @@ class Batch(NamedTuple):
     facts: EventFacts | None = None
 
     @staticmethod
-    def of(users: Array, parties: Sequence[Array], values: Mapping[str, Array]) -> Batch:
+    def of(users: Array, parties: Sequence[pa.Array | pa.ChunkedArray], values: Mapping[str, Array]) -> Batch:
         named = {f"{_PARTY}{place}": each for place, each in enumerate(parties)}
         return Batch(pa.table({"id": users} | named | {_METRIC + name: x for name, x in values.items()}))
 
