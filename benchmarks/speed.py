@@ -10,6 +10,7 @@ import argparse
 import json
 import math
 import os
+import shlex
 import shutil
 import socket
 import statistics
@@ -118,7 +119,7 @@ def measure(name: str, data: Path) -> Timing:
         *["--edges", edges] * ("--party" not in run.flags),
         *["--units", units] * ("--events" not in run.flags),
         "--json",
-        *(w.format(folder=folder, data=data) for w in run.flags.split()),
+        *(w.format(folder=folder, data=data) for w in shlex.split(run.flags)),
     ]
     client = [sys.executable, str(ROOT / "benchmarks/connect_client.py"), run.how, "estimate", *flags]
     words = {

@@ -65,11 +65,12 @@ def slices(tables: Iterable[pa.Table], most_rows: int, most_bytes: int) -> Itera
 def joined_up(tables: Iterable[pa.Table], most_rows: int, most_bytes: int) -> Iterator[pa.Table]:
     """Small tables together, for work that has a fixed cost for each."""
     held: list[pa.Table] = []
+    count = size = 0
     for rows in tables:
-        with_next = [*held, rows]
-        if held and (sum(map(len, with_next)) > most_rows or sum(x.nbytes for x in with_next) > most_bytes):
+        count, size = count + len(rows), size + rows.nbytes
+        if held and (count > most_rows or size > most_bytes):
             yield pa.concat_tables(held)
-            held = []
+            held, count, size = [], len(rows), rows.nbytes
         held.append(rows)
     if held:
         yield pa.concat_tables(held)

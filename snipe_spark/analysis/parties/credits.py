@@ -155,6 +155,7 @@ class _Chunk:
         roles, matrices, self.period, self.unknown = run.located(batch)
         self.within = self.period < len(WINDOW)
         self.values = {x: None if x.metric is None else batch.values(read_as(x.metric)) for x in series}
+        self.values = {x: y for x, y in self.values.items() if y is None or y.any()}
         self.segment = series[0].segment
         # The checks are of real events, and of all of them.
         self.checked = self.segment is None and PERIOD not in batch.rows.column_names

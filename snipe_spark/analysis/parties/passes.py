@@ -238,8 +238,11 @@ class Passes:
         }
         summed = list(dict.fromkeys(originals.values()))
         share = self.share if people.treated else 0.0
+        tested = {Series(self.additive(x)) for x in options.outcome}
         members = people.members.map(lambda group: (group.block, group))
-        gathering = Gathering(people.design, measures, series, originals, roles, counts, self.timeline)
+        gathering = Gathering(
+            people.design, measures, series, originals, tested, roles, counts, self.timeline
+        )
         arrived = engine.stream([members, *self._sent(summed, terms, share)], people.count).map(
             gathering.block
         )
@@ -284,8 +287,11 @@ class Passes:
         with_partners = engine.shuffle([homes, shares], people.count)
         fitted = with_partners.map(partial(predictor.fitted, fits.grams, adjusted)).pin(afresh=True)
         paired = [each for each in series if each.stretch == WINDOW]
-        tested = {Series(self.additive(x)) for x in options.outcome if checked}
-        ties = tie_sums(engine, people.design, fitted, paired, tested, people.count, share) if share else None
+        ties = (
+            tie_sums(engine, people.design, fitted, paired, tested if checked else (), people.count, share)
+            if share
+            else None
+        )
         return Table(fitted, gathered, facts, fits.balance, triggered, ties)
 
     def credited(

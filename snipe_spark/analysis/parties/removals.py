@@ -16,7 +16,7 @@ import pyarrow as pa
 from snipe_spark.analysis.parties.links import NOBODY, Links
 from snipe_spark.analysis.parties.locating import PERIOD
 from snipe_spark.analysis.parties.series import BEFORE, LAST_QUARTER, LONG_BEFORE, PAST
-from snipe_spark.core.arrays import Array, kinds, renumbered
+from snipe_spark.core.arrays import Array, Value, kinds, renumbered
 from snipe_spark.formats.nesting import as_lists
 from snipe_spark.inputs.caps import Cap
 from snipe_spark.inputs.logs.event_rows import Batch
@@ -77,6 +77,7 @@ class _Gathered:
         if (keys := links.keys(metric.name)) is not None:
             self.group, self.of_group = _numbered_within(self.user, keys)
         self.amounts = links.amounts(metric.name)
+        self._user_of_group = self.user[self.of_group]
 
     def value(self, sums: Array) -> Array:
         """Of a group, from the sum of its events. A cap on several groups is not yet applied."""
@@ -88,11 +89,18 @@ class _Gathered:
         return np.bincount(self.group[rows], amounts, len(self.of_group))
 
     def by_user(self, of_groups: Array) -> Array:
-        return np.bincount(self.user[self.of_group], of_groups, len(self.actors))
+        return np.bincount(self._user_of_group, of_groups, len(self.actors))
+
+    def _cells(self) -> tuple[Array, Array]:
+        """Numbers each group's partners. Where every group has one, no sort is needed."""
+        sources = self.links.sources
+        if (sources[self.of_group][self.group] == sources).all():
+            return self.group, self.of_group
+        return _numbered_within(self.group, sources)
 
     def removals(self, periods: Sequence[int], partners: int) -> Iterator[tuple[int, _Rows]]:
         links = self.links
-        cell, of_cell = _numbered_within(self.group, links.sources)
+        cell, of_cell = self._cells()
         group_of_cell = self.group[of_cell]
         # A cap is on all of a user's groups, so each partner's falls are added up first.
         pair, of_pair = (
@@ -102,7 +110,8 @@ class _Gathered:
         user = self.user[link]
         named = links["partner"][link] != NOBODY
         sums, shared = np.zeros(len(self.of_group)), np.zeros(len(of_cell))
-        values_before, falls_before = np.zeros(len(self.actors)), np.zeros(len(link))
+        values_before: Value = 0.0
+        falls_before = np.zeros(len(link), bool)
         seen = np.zeros(len(links), bool)
         joint_before: list[_Rows] = []
         for period in periods:
@@ -120,12 +129,12 @@ class _Gathered:
                 values, falls = self.cap.applied(values), self.cap.applied(whole) - self.cap.applied(left)
             falls = falls * named
             changed = np.flatnonzero(falls != falls_before)
-            added = falls[changed] - falls_before[changed]
+            added = np.subtract(falls[changed], falls_before[changed], dtype=float)
             yield period, _Rows(self.actors[user[changed]], link[None, changed], added)
             rest = values - values_before - np.bincount(user[changed], added, len(values))
             alone = np.flatnonzero(rest)
             yield period, _Rows(self.actors[alone], np.full((1, len(alone)), NOBODY), rest[alone])
-            values_before, falls_before = values, 1.0 * falls
+            values_before, falls_before = values, falls
             if partners > 1 and period in WINDOW:
                 seen[rows] = True
                 joint = list(self._joint(np.flatnonzero(seen), partners))
@@ -209,6 +218,7 @@ def removals(
     links: Links, metric: EventMetric, cap: Cap | None, roles: int, partners: int
 ) -> Iterator[pa.Table]:
     """Rows of a `Batch`, whose ids are the members' places. They are exact for up to so many `partners`."""
+    kind = np.int32 if metric.counts_once and not cap else float
     for periods in _NESTED:
         gathered = _Gathered(links, metric, periods, cap)
         if not len(own := gathered.links):
@@ -221,7 +231,7 @@ def removals(
             parties = [np.where(role[rows.links] == x, partner[rows.links], NOBODY) for x in range(1, roles)]
             columns = [_column(each, links.places, as_list=partners > 1) for each in parties]
             actors = np.maximum(rows.actors, NOBODY).astype(links.places, copy=False)
-            found = Batch.of(actors, columns, {metric.name: rows.values}).rows
+            found = Batch.of(actors, columns, {metric.name: rows.values.astype(kind)}).rows
             yield found.append_column(PERIOD, pa.array(np.full(len(found), period, np.int8)))
 
 

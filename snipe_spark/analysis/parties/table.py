@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -77,6 +77,7 @@ class Gathering:
     measures: Measures
     series: Sequence[Series]
     originals: Mapping[Series, Series]  # for each whole series, the one that was summed in its place
+    checked: Collection[Series]  # those that the checks judge
     roles: int
     counts: Series | None  # the one that counts every event; None in a pass for segments alone
     timeline: Timeline | None
@@ -160,7 +161,7 @@ class Gathering:
             return found
         by_phase = [members.by_role(self.counts, 1, [phase])[0] @ arms[-1] for phase in WINDOW]
         unnamed: Unnamed = {}
-        for series in (x for x in self.series if x == Series(x.metric)):
+        for series in (x for x in self.series if x in self.checked):
             for role in range(1, self.roles):
                 unnamed |= unnamed_shares(members.sums, series, role, arms)
         return replace(found, control_events=np.array(by_phase), unnamed=unnamed)

@@ -113,21 +113,25 @@ def _of_pairs(
         sums = np.bincount(source_of_old, None if values is None else values[old], len(block.sources))
         return sums.astype(float)
 
-    events = np.array([pairs[f"window {each.metric}"] for each in series])
+    met = np.flatnonzero(sum(pairs[f"window {x.metric}"] != 0 for x in series))
+    events = np.array([pairs[f"window {each.metric}"][met] for each in series])
     rest = np.array(
-        [block.residuals[x].slopes.sum(axis=0)[source] + pairs[f"residual {x.metric}"] for x in series]
+        [
+            block.residuals[x].slopes.sum(axis=0)[source[met]] + pairs[f"residual {x.metric}"][met]
+            for x in series
+        ]
     )
     covariance = {
-        (tuple(series), contrast): (events * (draws.xi(contrast)[source] * pairs[f"xi {contrast}"]))
+        (tuple(series), contrast): (events * (draws.xi(contrast)[source] * pairs[f"xi {contrast}"])[met])
         @ (rest - events).T
         for contrast in range(design.contrasts if series else 0)
     }
     third_parties = {}
     contacts = over_contacts(None)
-    for each, shared in zip(series, events, strict=True):
+    for each in series:
         if f"before {each.metric}" not in pairs:
             continue
-        elsewhere = over_contacts(pairs[f"uncrowded {each.metric}"] - shared)
+        elsewhere = over_contacts(pairs[f"uncrowded {each.metric}"] - pairs[f"window {each.metric}"])
         known = [sampled, contacts, over_contacts(pairs[f"before {each.metric}"])]
         slopes = design.centred(block.sources, np.array([elsewhere, *known]))
         for contrast in range(design.contrasts):

@@ -78,7 +78,7 @@ class Batch(NamedTuple):
     def values(self, metric: str) -> Array | None:
         """None for 1 on every row."""
         name = _METRIC + metric
-        return np.asarray(self.rows[name]) if name in self.rows.column_names else None
+        return np.asarray(self.rows[name], float) if name in self.rows.column_names else None
 
     def keys(self, metric: str) -> Array | None:
         """Equal for the events that count as one, if a user has several such groups."""
