@@ -4,6 +4,7 @@ nav:
   - index.md
   - decide.md
   - routes.md
+  - places.md
   - metrics.md
   - experiments.md
   - warnings.md

@@ -116,7 +116,7 @@ def measure(name: str, data: Path) -> Timing:
     edges = str(data / ("weighted" if "--weight" in run.flags else "shuffled"))
     units = str(data / "units.parquet")
     flags = [
-        *["--edges", edges] * ("--party" not in run.flags),
+        *["--edges", edges] * {"--party", "--until"}.isdisjoint(run.flags.split()),
         *["--units", units] * ("--events" not in run.flags),
         "--json",
         *(w.format(folder=folder, data=data) for w in shlex.split(run.flags)),

@@ -9,11 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
+from snipe_spark import assign
 from snipe_spark.cli.main import main as snipe
 from snipe_spark.core.arrays import Array
 
 _ARRIVAL_DAYS = 3
 _SEGMENTS = 50
+_PLACES = 1000
 
 
 class Data(NamedTuple):
@@ -23,7 +25,7 @@ class Data(NamedTuple):
     covariates: int = 0
     experiments: int = 0  # of 100,000 users each
     events: int = 0
-    parties: bool = False  # each event names another user
+    parties: bool = False  # each event names another user, and a place
     small: bool = False  # the effect is a hundredth of the noise
 
 
@@ -87,6 +89,12 @@ _FURTHER = (
     "'late=any where time>=2026-03-09'",
 )
 TEN = " ".join(f"--metric {each}" for each in (*map("=".join, METRICS.items()), *_FURTHER))
+IN_PLACES = "--p 0.3 --events {data}/events --metric m=count --until until --exposures {data}/"
+SCHEDULES = {
+    "places": "schedule.parquet --place place",
+    "long-reach": "schedule.parquet --place place --reach 2d",
+    "one-place": "one-place.parquet",
+}
 SCORE = "--p 0.3 --variance score"
 RUNS = {
     "yardstick": Run("random", how="yardstick"),
@@ -111,6 +119,11 @@ RUNS = {
     },
     **{
         f"ten{suffix}": Run("parties", f"{BY_PARTIES} {TEN}", f"count{suffix}", 5, how)
+        for suffix, how in (("-memory", "memory"), ("-spark", "submit"))
+    },
+    **{
+        f"{name}{suffix}": Run("parties", IN_PLACES + schedule, f"count{suffix}", 2, how)
+        for name, schedule in SCHEDULES.items()
         for suffix, how in (("-memory", "memory"), ("-spark", "submit"))
     },
     "parties-query": Run("parties", "spark", "parties-query", how="query"),
@@ -157,6 +170,13 @@ def _more_tables(place: Path, data: Data, rng: np.random.Generator) -> None:
         parquet.write_table(log.take(rng.permutation(len(log))), place / "exposures.parquet")
     if data.events:
         _write_logs(place, data, units, rng)
+    if data.parties:
+        for name, count in (("schedule", _PLACES), ("one-place", 1)):
+            places = pa.table({"place": np.arange(count)})
+            schedule = assign(
+                places, 0.3, id="place", salt=name, period="1h", start="2026-03-02", end="2026-03-16"
+            )
+            parquet.write_table(schedule, place / f"{name}.parquet")
 
 
 def _write_logs(place: Path, data: Data, units: pa.Table, rng: np.random.Generator) -> None:
@@ -180,6 +200,7 @@ def _write_logs(place: Path, data: Data, units: pa.Table, rng: np.random.Generat
         }
         if data.parties:
             events["other"] = rng.choice(units["id"], size)
+            events["place"] = rng.integers(_PLACES, size=size)
         date = np.datetime64("2026-03-02") + day
         parquet.write_table(pa.table(events), place / "events" / f"{date}.parquet")
 

@@ -14,7 +14,7 @@ HEAD = '''"""The public functions' keywords, which scripts/keywords.py writes fr
 
 import sys
 from collections.abc import Mapping, Sequence
-from datetime import date
+from datetime import date, timedelta
 from os import PathLike
 from typing import Literal, TypedDict
 

@@ -27,13 +27,14 @@ TABLE = f"""edges units events metrics time start end edge_time outcome covariat
     missing_outcome missing_covariate scratch weight edge_format reverse missing_values
     {TIES} {READING.replace(" cluster", "")}"""
 PARTIES = "parties measured event_id id_map edge_window"
+PLACES = "place until reach"
 EXPOSED = "only exposed_since exposure_time"
 ANALYSED = (
     "beta by launch_by cascade cluster curved max_pairs rollouts self_loops strata two_sided variance y_max"
 )
 OPTIONS = {
     "decide": f"""goals guardrails assume history exposures sources p treatment treated_value control
-        enrolled mixed stage confidence looks fail_on_warning output_table
+        enrolled mixed stage confidence looks fail_on_warning output_table {PLACES}
         {TABLE.replace(" outcome ", " ")} {PARTIES} {EXPOSED} {ANALYSED} {FOLDER}""",
     "pool": f"results outcome confidence {FOLDER}",
     "metrics": f"{TABLE} {PARTIES} output",
@@ -44,13 +45,14 @@ OPTIONS = {
         by estimands denominator rollouts adjust missing_outcome missing_covariate variance y_max
         max_pairs confidence correction diagnose coefficients checks fail_on_warning curved stage
         scratch output_table cascade exposures events only mixed metrics time start end edge_time looks
-        launch_by {PARTIES} {EXPOSED} {TIES} {DESIGN} {READING} {FOLDER}""",
+        launch_by {PLACES} {PARTIES} {EXPOSED} {TIES} {DESIGN} {READING} {FOLDER}""",
     "plan": f"""edges units sources outcome p beta effect power max_cluster_size self_loops covariates
-        missing_outcome missing_covariate confidence ramp max_share scratch
+        missing_outcome missing_covariate confidence ramp max_share scratch place reach exposures
         events metrics time start end edge_time parties event_id id_map goals guardrails assume looks
         {TIES} {DESIGN} {READING} {FOLDER}""",
-    "assign": f"units edges salt find_clusters output max_cluster_size p treatment ramp {DESIGN} {READING}",
-    "simulate": f"""logs nodes degree graph hub_degree p vary_p beta outcomes ids seed format engine
+    "assign": f"""units edges salt find_clusters output max_cluster_size p treatment ramp {DESIGN} {READING}
+        period start end""",
+    "simulate": f"""logs market nodes degree graph hub_degree p vary_p beta outcomes ids seed format engine
         {SIMULATED} {FOLDER}""",
     "reproduce": f"quick seed {FOLDER}",
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
@@ -13,9 +14,12 @@ from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.targets import Component, Target
 from snipe_spark.analysis.variance import Dependence
-from snipe_spark.core.arrays import Array
+from snipe_spark.core.arrays import Array, Value
 from snipe_spark.engines.base import Dataset
 from snipe_spark.network.samples import Sample
+from snipe_spark.stats.draws import Draws
+from snipe_spark.stats.neighbourhoods import EdgeSubset
+from snipe_spark.stats.weights import Product, Weight
 
 Tally = Callable[[View], object]  # any further summary of a block of units, which rides the first pass
 
@@ -23,6 +27,21 @@ Tally = Callable[[View], object]  # any further summary of a block of units, whi
 def parts_of(targets: Iterable[Target]) -> list[Component]:
     """In the order of the rows of their credits."""
     return list(dict.fromkeys(part for target in targets for part in target.components))
+
+
+def first_order_slopes(
+    weight: Weight, draws: Draws, credit: Callable[[EdgeSubset], Array]
+) -> dict[int, Value]:
+    """By contrast: what each source's ξ multiplies, from its credit along each subset of the weight."""
+    loadings = defaultdict[tuple[int, EdgeSubset], Value](float)
+    for term, c in weight.terms:
+        if isinstance(term, Product) and term.order == 1:
+            for contrast, loading in draws.loading(term.factor).items():
+                loadings[contrast, term.subset] += c * loading
+    found = defaultdict[int, Value](float)
+    for (contrast, subset), loading in loadings.items():
+        found[contrast] += loading * credit(subset)
+    return found
 
 
 class Credits(NamedTuple):

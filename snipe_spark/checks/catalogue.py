@@ -18,6 +18,7 @@ from snipe_spark.checks.independence import IndependentAssignment
 from snipe_spark.checks.leftover import CurveFits
 from snipe_spark.checks.logs import EdgesByArm, GraphCoverage, LogFindings
 from snipe_spark.checks.missing import ExposureByArm, MissingByArm
+from snipe_spark.checks.places import PlaceCautions
 from snipe_spark.checks.precision import Precision
 from snipe_spark.checks.segments import SegmentsDiffer
 from snipe_spark.checks.share import TreatedShare
@@ -85,6 +86,17 @@ PARTY_CHECKS: list[type[Check]] = [
     cautions.Assumptions,
     parties.PartyCautions,
     cautions.Concentration,
+    cautions.Nulls,
+    SegmentsDiffer,
+]
+
+
+PLACE_CHECKS: list[type[Check]] = [
+    cautions.Reading,
+    LogFindings,
+    TreatedShare,
+    cautions.Assumptions,
+    PlaceCautions,
     cautions.Nulls,
     SegmentsDiffer,
 ]

@@ -24,6 +24,7 @@ LEVELS = {
     "own-with-neighbours": 0.001,  # a part of straightness, where p is not 0.5
     "third-parties": 0.005,
     "reversed-edges": 0.002,
+    "reach": 0.02,  # in places, where it is the only one
     # Of a decision. It discards nothing, and a sound test loses its launch in under half of these.
     "effect-over-time": 0.02,
     # Of what an option adds.
@@ -76,5 +77,6 @@ INCOMPLETE = frozenset(
         "graph-coverage",
         "party-coins",
         "third-parties",
+        "reach",
     }
 )

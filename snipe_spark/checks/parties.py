@@ -120,7 +120,8 @@ class PartyCoins(PartyCheck):
         if role and coinless == parties:
             return (
                 "If that side of a market was not randomised, it is no --party. Where its stock or attention "
-                f"is limited, use --measured {shell_word(self.role_names[role])} instead; where it is not, "
+                f"is limited, use --measured {shell_word(self.role_names[role])} instead, or for stock that "
+                "a city or a store shares, --place with a --reach such as 2h. Where it is not limited, "
                 f"--assume no-spillover gives the ordinary readout.{other_ids}"
             )
         if not uneven:
@@ -260,5 +261,8 @@ class ThirdParties(PartyCheck, HypothesisCheck):
             f"with others, by {number(abs(total) / scale)} for each unit, which the estimate leaves out."
         )
         markets = "larger markets" if self.options.cluster else "whole markets with --cluster"
-        remedy = f"Randomise {markets}, or measure the limited side with --measured."
+        remedy = (
+            f"Randomise {markets}, run a switchback and analyse it with --place and --until, or measure the "
+            "limited side with --measured."
+        )
         return Verdict("warn", finding, remedy, p)

@@ -65,7 +65,8 @@ _DECISION = {
     "guardrails": Spec(str, 'the change that can be borne, as in "revenue>-2%"', repeats="guardrail"),
     "assume": Spec(
         str,
-        "what the verdict rests on: graph, parties, same-lift or no-spillover; METRIC=WHAT is for one",
+        "what the verdict rests on: graph, parties, places, same-lift or no-spillover; METRIC=WHAT is for "
+        "one",
         repeats="assume",
     ),
 }
@@ -133,6 +134,7 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
         | _UNTREATED_LOGS
         | {
             **_DECISION,
+            "exposures": Spec(str, "with --place or --reach: a past log of the requests", Topic.TABLES),
             "outcome": Spec(str, "a column or a metric that was measured before the test", repeats="outcome"),
             "p": Spec(object, "probability of treatment to try, or the arms", repeats="p"),
             "ramp": Spec(object, "plan a ramp through these shares, as in 0.01,0.05,0.25,0.5"),
@@ -152,6 +154,7 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
         | {
             "salt": Spec(str, "text that makes this experiment's coin flips its own"),
             "ramp": Spec(object, "assign nested stages with these shares, as in 0.1,0.3,0.5"),
+            "period": Spec(str, "make a switchback's schedule, with periods as long as 2h or 1d"),
             "find_clusters": Spec(bool, "find clusters in the edges, and assign by cluster"),
             "output": Spec(str, _NEW_TABLE, Topic.OUTPUT),
         }
@@ -162,6 +165,7 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
         "Write a graph and an experiment whose true effect is known.",
         {
             "logs": Spec(bool, "write a messaging test's exposures and events instead"),
+            "market": Spec(bool, "write a delivery market's switchback schedule and events instead"),
             "nodes": Spec(int, "number of units (default: 50,000)"),
             "degree": Spec(float, "mean number of edges into a unit (default: 10)"),
             "graph": Spec(("random", "power-law", "communities"), "kind of graph (default: random)"),
@@ -221,7 +225,7 @@ Should we launch? Goals and guardrails in, a verdict out.
 
   --goal METRIC        should rise; METRIC:down should fall; repeats
   --guardrail RULE     the change that can be borne, as "revenue>-2%"; repeats
-  --assume WHAT        graph, parties, same-lift, no-spillover; or METRIC=WHAT
+  --assume WHAT        same-lift or no-spillover, for all or as METRIC=WHAT
   --exposures TABLE    who was assigned what: id, treatment
   --events TABLE       a row for each event: id, time
   --party COLUMN       the events' other party, such as the receiver; repeats
@@ -229,7 +233,7 @@ Should we launch? Goals and guardrails in, a verdict out.
   --start, --end TIME  the test's window
   --edges, --units     or a graph (src, dst), and a row for each unit
   --p SHARE            the share treated, or each arm's
-  --launch-by COLUMN   also the effect of launching to each segment alone
+  --place, --until     or a switchback's columns; --reach 2h for carry-over
   --history RESULT     other tests' results, to pool with; repeats
   --looks N            how often the running test is looked at
   --output FOLDER      write the result and a report; --json prints it

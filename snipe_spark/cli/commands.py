@@ -119,7 +119,7 @@ def pool(given: Given) -> str:
 
 
 def estimate(given: Given) -> str:
-    if {"units", "parties", "measured"}.isdisjoint(given):
+    if {"units", "parties", "measured", "place", "until", "reach"}.isdisjoint(given):
         _require(given, "edges")
     folder, as_json = _output(given, *_RESULT_FILES)
     diagnose = given.pop("diagnose", False)
@@ -185,7 +185,7 @@ def _table_out(noun: str, path: str | None, load: Callable[[], Inputs], make: Ca
 def plan(given: Given) -> str:
     from snipe_spark.planning.plan import plan as make_plan
 
-    _require(given, *["edges"] if {"parties", "goals"}.isdisjoint(given) else [])
+    _require(given, *["edges"] if {"parties", "goals", "place", "reach"}.isdisjoint(given) else [])
     folder, as_json = _output(given, "plan.json", "plan.csv", "plan.png")
     found = make_plan(**given)
     if folder:
@@ -211,25 +211,25 @@ def assign(given: Given) -> str:
     salt = given.pop("salt")
     tables = {name: given.pop(name, None) for name in ("edges", "units")}
     clustering = given.pop("find_clusters", False), given.pop("max_cluster_size", None)
-    ramp = given.pop("ramp", None)
+    stages = given.pop("ramp", None), given.pop("period", None)
     return _table_out(
         "assignment",
         path,
         lambda: Inputs(Options().updated(given), **tables),
-        lambda inputs: assignment(inputs, salt, *clustering, ramp),
+        lambda inputs: assignment(inputs, salt, *clustering, *stages),
     )
 
 
 def simulate(given: Given) -> str:
-    from snipe_spark.simulation import generate, messaging
+    from snipe_spark.simulation import generate, market, messaging
     from snipe_spark.simulation.scenario import Scenario
 
     _require(given, "output")
-    if given.pop("logs", False):
-        folder, as_json = _output(given, *messaging.FILES)
-        assert folder
-        document = messaging.simulate(folder, given)
-        return json.dumps(document) if as_json else messaging.summary(document, folder)
+    for flag, maker in (("logs", messaging), ("market", market)):
+        if given.pop(flag, False):
+            folder, as_json = _output(given, *maker.FILES)
+            document = maker.simulate(folder, given)
+            return json.dumps(document) if as_json else str(maker.summary(document, folder))
     folder, as_json = _output(given, *generate.FILES)
     kind = given.pop("format", "csv")
     on = given.pop("engine", "local")

@@ -74,3 +74,8 @@ def joined_up(tables: Iterable[pa.Table], most_rows: int, most_bytes: int) -> It
         held.append(rows)
     if held:
         yield pa.concat_tables(held)
+
+
+def as_lists(items: pa.ChunkedArray, lengths: Array) -> pa.ChunkedArray:
+    offsets = np.append(0, np.cumsum(lengths)).astype(np.int32)
+    return pa.chunked_array([pa.ListArray.from_arrays(offsets, items.combine_chunks())])

@@ -13,6 +13,7 @@ MEANINGS = {
     "graph": "effects travel along the edges, by any amounts.",
     "parties": "an event depends on its own parties alone: third parties are left out, "
     "and displacement would look the same.",
+    "places": "a treatment matters only in its own place, and for no longer than the reach.",
     "same-lift": "effects travel along the edges, with the same lift for everybody.",
     "no-spillover": "nobody's treatment affects anybody else.",
 }
@@ -45,12 +46,18 @@ class Assumptions(NamedTuple):
             if chosen.setdefault(metric, name) != name:
                 whose = f'"{metric}"' if metric else "the metrics that it does not name"
                 raise InputError(f"--assume gives both {chosen[metric]} and {name} for {whose}. Keep one.")
+            if name != "no-spillover" and (name == "places") != options.in_places:
+                raise InputError(
+                    f"--assume {name} does not go with --place, --until or --reach, which assume `places`."
+                    if options.in_places
+                    else "--assume places needs a switchback's --until, or a --reach such as 2h."
+                )
             if name == "parties" and not options.parties:
                 raise InputError(
                     "--assume parties needs the events' other parties, as in "
                     f"{option('parties', 'receiver')}."
                 )
-        usual = chosen.pop("", "parties" if options.parties else "graph")
+        usual = chosen.pop("", "places" if options.in_places else "parties" if options.parties else "graph")
         return Assumptions(usual, {metric: name for metric, name in chosen.items() if name != usual})
 
     def of(self, metric: str) -> str:

@@ -18,6 +18,7 @@ from snipe_spark.experiment.by_parties import of_parties
 from snipe_spark.experiment.prepared import Prepared, require_graph
 from snipe_spark.inputs.edges import ends_are_guessed
 from snipe_spark.inputs.given import Inputs
+from snipe_spark.inputs.places.coins import treated_share
 from snipe_spark.inputs.tables import Tables
 from snipe_spark.options.definitions import DECIDE_OPTIONS, SPECS, Options
 from snipe_spark.options.described import documented
@@ -59,7 +60,7 @@ def decide(
         goals: metrics or columns that should rise; `NAME:down` should fall
         guardrails: the change that can be borne, as in `revenue>-2%` or `reports<0.01`
         assume: what the verdict rests on, or with `crashes=no-spillover` that on one metric (default:
-            `parties` if they are given, else `graph`)
+            `parties` or `places` if those are given, else `graph`)
         report: a file for the HTML report, which then also draws each goal's effect by day
         history: stored results of other experiments, to pool with
         p: the probability of treatment. With exposures it may be left out, and the split then goes unchecked
@@ -105,13 +106,15 @@ class Request:
                 )
         self.assumed = Assumptions.given(assume, self.metrics, options)
         for goal in (each.metric for each in self.criteria if each.is_goal and history is not None):
+            if options.in_places:
+                raise InputError("--history pools tests of users, so it does not go with a test in places.")
             if self.assumed.of(goal) in STRONGER:
                 raise InputError(
                     f"--history is an assumption of its own, and does not go with {self.assumed.flag(goal)}."
                 )
         self.history = list(read_runs(history)) if history is not None else []
         self.inputs = Inputs(options, **tables)
-        if {*map(self.assumed.of, self.metrics)} != {"no-spillover"}:
+        if {*map(self.assumed.of, self.metrics)} != {"no-spillover"} or options.in_places:
             require_graph(self.inputs)
         check_output_table(self.inputs.engine, options)
         own = {name: value for name, value in options.settings().items() if name in ("p", *DECIDE_OPTIONS)}
@@ -132,7 +135,11 @@ class Request:
         found: dict[str, Analysed] = {}
         said: list[str] = []
         daily: list[Row] = []
-        drawn = {each.metric for each in self.criteria if each.is_goal and for_a_report}
+        drawn = {
+            each.metric
+            for each in self.criteria
+            if each.is_goal and for_a_report and not self.inputs.options.in_places
+        }
         with self.inputs.engine.scope():
             inputs, counted = self._with_shares()
             # With parties, the metrics that are to go along the graph need other tables than the rest.
@@ -207,6 +214,8 @@ class Request:
         options = self.inputs.options
         if options.p is not None or options.strata or "exposures" not in self.inputs.given:
             return self.inputs.under(options), False
+        if options.in_places:
+            return self.inputs.under(replace(options, p=treated_share(Tables(self.inputs)))), True
         listing = Listing(Tables(self.inputs), None)
         (split,) = listing.splits
         if split.error or not listing.counts[split.variants].all():

@@ -46,8 +46,11 @@ def _size_sought(each: Standing) -> float:
     return abs(each.threshold) or (min(_SOUGHT, _margin(each)) if each.relative else _margin(each))
 
 
-def more_data(standings: Sequence[Standing], users: float, days: float | None) -> str | None:
-    """For one arm. A launch needs one goal and every guardrail, so their powers multiply."""
+def more_data(standings: Sequence[Standing], users: float | None, days: float | None) -> str | None:
+    """For one arm. A launch needs one goal and every guardrail, so their powers multiply.
+
+    A test in places has no `users`.
+    """
     usable = [x for x in standings if not x.doubt and 0 < _margin(x) < math.inf]
     guardrails = [each for each in standings if not each.is_goal]
     goals = [[x for x in usable if x.criterion == each.criterion] for each in usable if each.is_goal]
@@ -71,4 +74,9 @@ def more_data(standings: Sequence[Standing], users: float, days: float | None) -
             binding = min(needed, key=leads.__getitem__)
             shows = f'settle "{binding.metric}" for a launch with {POWER:.0%} power, if the estimates hold'
     longer = f", or at least {number(days * (times - 1))} more days," if days else ""
-    return f"About {number(round(users * (times - 1)))} more users{longer} would {shows}."
+    more = (
+        f"{number(times)} times the places"
+        if users is None
+        else f"{number(round(users * (times - 1)))} more users"
+    )
+    return f"About {more}{longer} would {shows}."

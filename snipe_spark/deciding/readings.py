@@ -10,6 +10,7 @@ from snipe_spark.analysis.rows import with_straight_lift
 from snipe_spark.analysis.support import cascade_obstacle, curve_obstacle, order_obstacle
 from snipe_spark.checks.direction import ReversedEdges
 from snipe_spark.checks.levels import BROKEN, INCOMPLETE
+from snipe_spark.checks.places import Reach
 from snipe_spark.checks.timing import effect_over_time, late_exposure
 from snipe_spark.experiment.by_parties import of_parties
 from snipe_spark.experiment.large_effects import OTHER_ORDER
@@ -20,10 +21,11 @@ from snipe_spark.network.blocks import Network
 from snipe_spark.options.definitions import Options
 from snipe_spark.output.result import Result
 from snipe_spark.output.row import Diagnostic, Row
-from snipe_spark.output.wording import number
+from snipe_spark.output.wording import PLACES, number
 from snipe_spark.stats.intervals import critical_value
 
 _WITH_SPILLOVER = Extras(spillover=True)
+_MOST_DOUBLINGS = 3
 
 
 class Reading(NamedTuple):
@@ -140,7 +142,7 @@ class Analysed:
     def reading(self, assume: str) -> Reading | None:
         """None where this analysis has no such estimate."""
         incomplete = next((check.message for check in self.warned(INCOMPLETE)), None)
-        if assume in ("graph", "parties"):
+        if assume in ("graph", "parties", "places"):
             displaced = next((check.message for check in self.warned({"third-parties"})), None)
             return Reading(self._first("tte"), displaced, incomplete)
         if assume == "same-lift":
@@ -148,19 +150,22 @@ class Analysed:
             differs = next((check.message for check in self.warned({assume})), None)
             return Reading(self._with_lifts(rows), differs, incomplete) if rows else None
         estimators = {row.estimator for row in self.analysis.result.rows}
-        linear = next((x for x in ("snipe-parties", "snipe-adjusted") if x in estimators), "snipe")
+        linear = next((x for x in ("snipe-parties", PLACES, "snipe-adjusted") if x in estimators), "snipe")
         rows = [replace(row, estimand="tte", estimator=assume) for row in self._first("direct", linear)]
         return Reading(self._with_lifts(rows), self._spillover()) if rows else None
 
     def _spillover(self) -> str | None:
         tests = [
-            check.message for check in self.warned({"spillover", "cascade", "two-hops", "third-parties"})
+            check.message
+            for check in self.warned({"spillover", "cascade", "two-hops", "third-parties", Reach.name})
         ]
-        for row in self._first("spillover", "snipe-parties"):
+        causes = {
+            "snipe-parties": "The other parties' treatments change",
+            PLACES: "What carries over changes",
+        }
+        for row in (row for estimator in causes for row in self._first("spillover", estimator)):
             if row.std_error and not (row.ci_lower or 0) <= 0 <= (row.ci_upper or 0):
-                tests.append(
-                    f'The other parties\' treatments change "{self.metric}" by {number(row.estimate)}.'
-                )
+                tests.append(f'{causes[row.estimator]} "{self.metric}" by {number(row.estimate)}.')
         return next(iter(tests), None)
 
 
@@ -173,6 +178,10 @@ def analysed(prepared: Prepared, options: Options, assume: str) -> Analysed:
     """`options` name one outcome, so that no other metric's pre-period adjusts it."""
     is_derived = options.outcome[0] in options.derived
     gains = ["gain"] if options.rollouts != Options().rollouts else []
+    if options.in_places:
+        return _at_a_sufficient_reach(
+            prepared, replace(options, estimands=("tte", *gains)), assume, is_derived
+        )
     if prepared.by_parties and of_parties(options):
         options = replace(options, estimands=("tte", *gains, "direct", "spillover"))
         return _checked_over_time(Analysed(prepared.analysed(options), options, is_derived))
@@ -186,6 +195,23 @@ def analysed(prepared: Prepared, options: Options, assume: str) -> Analysed:
         prepared, found = _mended(prepared, found)
     analysis = found.analysis._replace(over_time=prepared.over_time(found.options))
     return _checked_over_time(replace(found, analysis=analysis))
+
+
+def _at_a_sufficient_reach(prepared: Prepared, options: Options, assume: str, is_derived: bool) -> Analysed:
+    """Takes the longer reach for as long as the check asks for it, up to eight times the first."""
+    if prepared.has_ordinary_readout:
+        options = replace(options, estimands=(*options.estimands, "direct", "spillover"))
+    found = Analysed(prepared.analysed(options), options, is_derived)
+    for _ in range(_MOST_DOUBLINGS if assume == "places" else 0):
+        if not (warned := found.warned({Reach.name})):
+            break
+        options = replace(options, reach=str(warned[0].details[-1]["reach"]))
+        note = (
+            f'The check reach warned of "{found.metric}", so it was estimated again, with --reach '
+            f"{options.reach}."
+        )
+        found = Analysed(prepared.analysed(options), options, is_derived, note)
+    return found
 
 
 def _mended(prepared: Prepared, found: Analysed) -> tuple[Prepared, Analysed]:

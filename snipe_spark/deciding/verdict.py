@@ -19,7 +19,7 @@ from snipe_spark.inputs.logs.timeline import stretch_name
 from snipe_spark.output.decision import Decision, Standing
 from snipe_spark.output.result import Result, combined
 from snipe_spark.output.row import Diagnostic, Row
-from snipe_spark.output.wording import number, percent, roles_sentence
+from snipe_spark.output.wording import PLACES, number, percent, roles_sentence
 from snipe_spark.pooling.history import Run
 from snipe_spark.pooling.pool import APART, borrowing
 from snipe_spark.scanning.one_by_one import with_unchecked_split
@@ -53,6 +53,11 @@ class Verdict:
         grouped = assume == "no-spillover" and found.options.cluster
         if reading := found.reading(assume) or (found.reading("graph") if grouped else None):
             return reading
+        if found.options.in_places:
+            raise InputError(
+                f"{self.assumed.flag(metric)} counts each request's own events, so the events need its --id "
+                "column too."
+            )
         if found.is_derived and assume == "same-lift":
             raise InputError(
                 f'{self.assumed.flag(metric)} is for a total of the users, which "{metric}" is not. Use '
@@ -192,7 +197,8 @@ class Verdict:
         own = [each for each in standings if each.arm == outcome.arm]
         if any(each.doubt and each.doubt in outcome.reason for each in own):
             return
-        yield more_data(own, users, self.days) or (
+        counted = None if result.rows[0].estimator == PLACES else users
+        yield more_data(own, counted, self.days) or (
             "A metric has no usable interval: see its row's note, or give its margin in its own units."
         )
         unclear = next(each for each in own if each.status == "unclear")
@@ -222,6 +228,11 @@ class Verdict:
             return None
         scale = total.lift / total.estimate if total.lift and total.estimate else None
         own, others = (percent(x * scale) if scale else number(x) for x in (total.direct or 0, rest[0]))
+        if total.estimator == PLACES:
+            return (
+                f'Of the change in "{name}", {own} comes at once, and {others} from what a '
+                "treatment does afterwards in its place."
+            )
         return roles_sentence(self.found[name].analysis.result.rows) or (
             f'Of the change in "{name}", {own} comes from own treatment and {others} from the neighbours\', '
             "which an ordinary readout cannot see."

@@ -133,6 +133,10 @@ def _negated(effect: Target) -> tuple[Between, ...]:
     return tuple(each._replace(sign=-each.sign) for each in _terms(effect))
 
 
+def difference(effect: Target, other: Target) -> Target:
+    return replace(effect, derived=(*effect.derived, *_negated(other)))
+
+
 class DerivedRows:
     def __init__(self, analysis_plan: AnalysisPlan, metrics: Sequence[Derived]):
         self._analysis_plan = analysis_plan
@@ -153,9 +157,8 @@ class DerivedRows:
             self.questions(estimator, first), self.questions(estimator, second), strict=True
         ):
             for estimand in ("tte", "direct")[: 1 + one.has_direct]:
-                effect = one.target(estimand)
-                difference = replace(effect, derived=(*effect.derived, *_negated(other.target(estimand))))
-                tests.append([_lift_of(difference), difference])
+                change = difference(one.target(estimand), other.target(estimand))
+                tests.append([_lift_of(change), change])
         return Change(tests)
 
     def add_asked(self) -> DerivedRows:

@@ -79,7 +79,10 @@ class Experiment:
         require_graph(inputs)
         check_output_table(inputs.engine, chosen)
         self._prepared = Prepared(inputs, every_column=self._every_column)
-        design = (self._prepared.parties if of_parties(chosen) else self._network).design
+        if chosen.in_places:
+            design = self._prepared.coins[1].design
+        else:
+            design = (self._prepared.parties if of_parties(chosen) else self._network).design
         if options.get("beta") is None and not chosen.parties:
             self._options = replace(chosen, beta=design.default_order)
 
@@ -259,8 +262,9 @@ class Experiment:
         return self._open.network
 
     def _refuse_parties(self, what: str) -> None:
-        if self._options.parties:
-            raise InputError(f"The {what} are those of units on a graph, so they do not go with --party.")
+        if self._options.parties or self._options.in_places:
+            flag = "--party" if self._options.parties else "a test in places"
+            raise InputError(f"The {what} are those of units on a graph, so they do not go with {flag}.")
 
     def _chosen(self, outcome: Outcomes, beta: int | None, options: Mapping[str, object]) -> Options:
         return self._options.updated({**options, "outcome": outcome, "beta": beta}, design=False)

@@ -15,6 +15,7 @@ from snipe_spark.core.errors import InputError
 from snipe_spark.designs.base import LAUNCH
 from snipe_spark.designs.choice import design_of
 from snipe_spark.experiment.by_parties import analyse_parties, of_parties, refuse_graph_options
+from snipe_spark.experiment.by_places import analyse_places, population_of, refuse_other_options
 from snipe_spark.experiment.expanding import expanded, refuse_underived
 from snipe_spark.experiment.result_rows import Analysis, Extras, OverTime
 from snipe_spark.experiment.run import analyse
@@ -22,6 +23,7 @@ from snipe_spark.inputs.edges import Edges
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.inputs.logs.exposure_log import ExposureLog
 from snipe_spark.inputs.logs.timeline import EARLIER, EXPOSED, LATER, WINDOW, Stretch
+from snipe_spark.inputs.places.coins import Coins, events_in_places, read_coins
 from snipe_spark.inputs.preparing import PreparedTables, prepare
 from snipe_spark.inputs.tables import Tables
 from snipe_spark.inputs.users import UserTable
@@ -112,6 +114,19 @@ class Prepared:
                 with_outsiders=options.enrolled is not None,
             )
 
+    @cached_property
+    def coins(self) -> tuple[Coins, Population]:
+        """Of a test in places."""
+        with self.engine.scope(keep=True):
+            coins = read_coins(self.tables)
+            return coins, population_of(self.engine, coins)
+
+    @property
+    def has_ordinary_readout(self) -> bool:
+        """In places: requests have one only if the events name them."""
+        coins, _ = self.coins
+        return bool(coins.period or events_in_places(self.tables, coins, False)[1])
+
     def joined(
         self,
         options: Options,
@@ -144,8 +159,8 @@ class Prepared:
         settings = self.inputs.paths | options.settings() | {"engine": self.engine.name}
         refuse_underived(options)
         by_parties = of_parties(options) if self.by_parties else ()
-        others = tuple(name for name in options.outcome if name not in by_parties)
-        found = []
+        others = tuple(name for name in options.outcome if name not in by_parties and not options.in_places)
+        found = [self._refined(lambda x: x._by_places(options, extras))] if options.in_places else []
         if by_parties:
             if not others:
                 refuse_graph_options(options)
@@ -187,6 +202,15 @@ class Prepared:
         with self.engine.scope():
             people = with_launch_segments(people, options)
             return analyse_parties(self.engine, people, events, options, extras, self.tables.period)
+
+    def _by_places(self, options: Options, extras: Extras) -> Analysis:
+        refuse_other_options(options, self.inputs.given)
+        coins, people = self.coins
+        events, requests = events_in_places(self.tables, coins, options.checks)
+        options = replace(options, confidence=options.level, reduce_variance=False)
+        options, extras = expanded(options, extras, self.tables, [WINDOW])
+        with self.engine.scope():
+            return analyse_places(self.engine, people, coins, events, requests, options, extras)
 
     def _on_the_graph(
         self, options: Options, extras: Extras, stretches: Sequence[Stretch] = (WINDOW,)
@@ -279,7 +303,9 @@ def _series(options: Options) -> int:
 def require_graph(inputs: Inputs) -> None:
     """A table of nominations may be both the edges and the units, and events may stand for edges."""
     options = inputs.options
-    if "edges" in inputs.given or options.parties or options.measured:
+    if options.in_places:
+        refuse_other_options(options, inputs.given)
+    if "edges" in inputs.given or options.parties or options.measured or options.in_places:
         return
     if "units" not in inputs.given or options.edge_format not in ("wide", "adjacency-list"):
         raise InputError(

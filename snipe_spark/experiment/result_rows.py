@@ -181,7 +181,7 @@ def completed_result(evidence: Evidence, result: Result, derived: Sequence[Deriv
     people = analysis_plan.model.network.people
     assert people.facts.assignment is not None
     complete = {x: evidence.is_complete(x) for x in options.outcome if x not in analysis_plan.hidden}
-    complete |= {each.name: all(map(evidence.is_complete, each.leading)) for each in derived}
+    complete |= {each.name: all(map(evidence.is_complete, (each.name, *each.leading))) for each in derived}
     result = _without_parts(result, analysis_plan.hidden)
     result = replace(result, provenance=Provenance(as_text(people.facts.assignment), None, None, complete))
     rows = [at_any_look(row, options.looks) for row in result.rows]

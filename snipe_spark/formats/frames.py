@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from snipe_spark.core.columns import as_lists
 from snipe_spark.engines.base import Engine
 from snipe_spark.engines.session import is_spark_frame
 from snipe_spark.formats.arrow_types import COLLECTIONS, from_objects, is_list, simplified
 from snipe_spark.formats.edge_shapes.detection import may_be_shaped
 from snipe_spark.formats.edge_shapes.tables import unfolded_in_memory
-from snipe_spark.formats.nesting import as_lists
 from snipe_spark.formats.stored import Rows, StoredTable
 from snipe_spark.formats.survey_files import VALUE_LABELS
 from snipe_spark.formats.table import Request, Variable

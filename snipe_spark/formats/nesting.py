@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
+from snipe_spark.core.columns import as_lists
 from snipe_spark.core.errors import InputError
 from snipe_spark.formats.arrow_types import is_list, simplified
 from snipe_spark.formats.json_values import as_text, parsed_json
@@ -69,8 +70,3 @@ def inner_column(table: Header, name: str) -> InnerColumn | None:
 
 def list_lengths(lists: pa.ChunkedArray) -> Array:
     return np.asarray(pc.fill_null(pc.list_value_length(lists), 0), dtype=np.int64)
-
-
-def as_lists(items: pa.ChunkedArray, lengths: Array) -> pa.ChunkedArray:
-    offsets = np.append(0, np.cumsum(lengths)).astype(np.int32)
-    return pa.chunked_array([pa.ListArray.from_arrays(offsets, items.combine_chunks())])

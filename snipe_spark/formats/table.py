@@ -142,6 +142,16 @@ class Table(Header):
             return self.peek(keys)
         return self.rows.select({key: key for key in keys if key not in self.unloaded})
 
+    def with_column(
+        self, name: str, kind: pa.DataType, make: Callable[[pa.Table], pa.Array], *reads: Variable
+    ) -> Table:
+        """With one that is made from those that it `reads`."""
+        key = f"c{1 + max(int(each.key[1:]) for each in self.columns if each.key[1:].isdecimal())}"
+        peek = self.peek
+        others = replace(self, peek=peek and (lambda keys: peek({*keys} - {key})))
+        found = others.mapped(lambda rows: rows.map(lambda each: each.append_column(key, make(each))), *reads)
+        return replace(found, columns=[*self.columns, Variable(name, key, kind)])
+
     def mapped(self, change: Callable[[Dataset[pa.Table]], Dataset[pa.Table]], *reads: Variable) -> Table:
         """With a change to its rows, for which those columns are needed."""
         peek = self.peek

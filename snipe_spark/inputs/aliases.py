@@ -11,12 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.columns import as_mask, stacked_columns
+from snipe_spark.core.columns import as_lists, as_mask, stacked_columns
 from snipe_spark.core.errors import InputError
 from snipe_spark.engines.base import Dataset, Engine, Group
 from snipe_spark.engines.lookups import looked_up
 from snipe_spark.engines.partitioning import positions_among
-from snipe_spark.formats.nesting import as_lists
 from snipe_spark.formats.table import Table, Variable
 from snipe_spark.formats.values import labels
 from snipe_spark.inputs.faults import Fault, Refuser, tally

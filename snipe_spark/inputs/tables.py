@@ -22,6 +22,7 @@ from snipe_spark.inputs.logs.events import Events
 from snipe_spark.inputs.logs.exposure_log import ExposureLog
 from snipe_spark.inputs.logs.exposures import Exposures
 from snipe_spark.inputs.logs.periods import EventWindow, Period
+from snipe_spark.inputs.logs.spans import Spans, with_places
 from snipe_spark.inputs.logs.sums import Entrants
 from snipe_spark.inputs.logs.timeline import Timeline
 from snipe_spark.inputs.users import UserTable
@@ -114,12 +115,22 @@ class Tables:
         if "events" not in self.inputs.given:
             return None
         table = self.open("events")
+        table = with_places(table, self.inputs.options) if self.inputs.options.in_places else table
         return once_each(self.engine, table, self.inputs.options) if self.inputs.options.event_id else table
+
+    @cached_property
+    def spans(self) -> Spans | None:
+        """Of the coins of a test in places."""
+        if not (self.inputs.options.in_places and self.exposures and self.event_table):
+            return None
+        return Spans.of(self.exposures, self.event_table, self.inputs.options)
 
     @cached_property
     def options(self) -> Options:
         """With a moment for --start first-exposure: its day, where the events or the edges have only days."""
         options = self.inputs.options
+        if self.spans:
+            return self.spans.windowed(options)
         if not (options.start == FIRST_EXPOSURE and self.exposures and self.exposures.timed):
             return options
         others = [(self.event_table, options.time)] if self.event_table else []
@@ -167,7 +178,7 @@ class Tables:
     @property
     def days(self) -> float | None:
         """Of the events' window, if it has a start."""
-        window = self.event_window if self.inputs.options.start else None
+        window = self.event_window if self.options.start else None
         return (window.end - window.start) / DAY if window else None
 
     @property

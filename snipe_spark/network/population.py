@@ -51,6 +51,7 @@ class Population:
     survey: Callable[[], Survey]  # of the columns that the design does not name
     outcome: str  # the first
     launch_segments: Mapping[str, int] = field(default_factory=dict)  # with their exposed members
+    called: str | None = None  # what was randomised, where that is not users
 
     @property
     def width(self) -> int:
@@ -70,7 +71,7 @@ class Population:
 
     @property
     def noun(self) -> str:
-        return "sources" if self.two_sided and not self.design.grouped else self.design.noun
+        return self.called or ("sources" if self.two_sided and not self.design.grouped else self.design.noun)
 
     @property
     def sources(self) -> Dataset[Group]:

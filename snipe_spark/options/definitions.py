@@ -12,13 +12,14 @@ from typing import Any, TypeVar
 from snipe_spark.core import limits
 from snipe_spark.core.errors import InputError
 from snipe_spark.options.conditions import Condition, consistent
+from snipe_spark.options.durations import duration, duration_text
 from snipe_spark.options.metrics import EventMetric, past_of
 from snipe_spark.options.specs import (
     Spec,
     Topic,
+    location,
     moment,
     number_or_column,
-    place,
     probability,
     unknown_option,
     worker_memory,
@@ -121,6 +122,23 @@ class Options:
     measured: str | None = _option(
         None, str, Topic.LOGS, "two-sided graphs: column of the events that names the side that is measured"
     )
+    place: str | None = _option(
+        None,
+        str,
+        Topic.LOGS,
+        "markets with limited stock: column of both logs that names the city or the store",
+    )
+    until: str | None = _option(
+        None, str, Topic.LOGS, "switchbacks: column of the exposures with the end of each row's period"
+    )
+    reach: str | None = _option(
+        None,
+        object,
+        Topic.LOGS,
+        "how long a treatment goes on mattering in its place, as in 90min, 2h or 1d (default: one period)",
+        read=lambda value: duration_text(duration("reach", value)),
+        hint="str | int | timedelta",
+    )
     metrics: tuple[str, ...] = _option(
         (),
         str,
@@ -208,7 +226,7 @@ class Options:
         object,
         ENGINE,
         "on Spark: a folder or a schema for intermediate tables, where nothing can be cached",
-        read=partial(place, "scratch"),
+        read=partial(location, "scratch"),
         hint="str | PathLike[str]",
     )
     outcome: tuple[str, ...] = _option(("outcome",), str, QUESTION, "column to analyse", "outcome")
@@ -281,6 +299,11 @@ class Options:
         """The labels in p, control first."""
         labels = self.p if isinstance(self.p, dict) else ()
         return tuple(sorted(labels, key=lambda label: label.casefold() != self.control.casefold()))
+
+    @property
+    def in_places(self) -> bool:
+        """Whether treatment is credited by place and time, and not along a graph or by parties."""
+        return bool(self.place or self.until or self.reach)
 
     @property
     def reduces(self) -> bool:
@@ -356,11 +379,23 @@ class Options:
 
     def event_columns(self) -> list[str]:
         read = (name for each in self.event_metrics for name in each.columns)
-        return [self.id, self.time, *read, *self.parties, *filter(None, [self.measured, self.event_id])]
+        return [
+            self.id,
+            self.time,
+            *read,
+            *self.parties,
+            *filter(None, [self.measured, self.place, self.event_id]),
+        ]
 
     def exposure_columns(self) -> list[str]:
         conditions = (each.column for each in self.conditions)
-        return [self.id, self.treatment, self.exposure_time or self.time, *conditions]
+        return [
+            self.id,
+            self.treatment,
+            self.exposure_time or self.time,
+            *conditions,
+            *filter(None, [self.place, self.until]),
+        ]
 
     def named_columns(self, label: str) -> list[str]:
         """Those that the options name in the edges, or else in a table of people."""
@@ -369,7 +404,7 @@ class Options:
         design = [self.p, self.cluster, self.strata, self.enrolled, self.stage]
         question = [self.by, self.launch_by, self.denominator, *self.totals, *self.covariates, *self.absorb]
         question += map(past_of, filter(None, [*self.totals, self.denominator]))
-        logged = self.exposure_columns() if label == "exposures" else [self.id, self.treatment]
+        logged = self.exposure_columns() if label == "exposures" else [self.id, self.treatment, self.place]
         return [name for name in (*logged, *question, *design) if isinstance(name, str)]
 
     def updated(self, given: Mapping[str, object], *, design: bool = True) -> Options:
@@ -527,7 +562,7 @@ _UNASSIGNED = (
     "worker_memory",
     *_of(READING, but="treatment treated_value"),
 )
-ASSIGN_OPTIONS = ("p", "treatment", *_UNASSIGNED)
+ASSIGN_OPTIONS = ("p", "treatment", "start", "end", *_UNASSIGNED)
 PLAN_OPTIONS = (
     *_UNASSIGNED,
     "scratch",
@@ -544,12 +579,12 @@ PLAN_OPTIONS = (
     "missing_covariate",
     "confidence",
     "looks",
-    *_of(Topic.LOGS, but="mixed only exposure_time exposed_since measured edge_window"),
+    *_of(Topic.LOGS, but="mixed only exposure_time exposed_since measured edge_window until"),
 )
 METRICS_OPTIONS = (
     *_of(GRAPH, ENGINE, but="self_loops"),
     *_of(READING, but="treatment treated_value"),
-    *_of(Topic.LOGS, but="mixed only exposure_time exposed_since"),
+    *_of(Topic.LOGS, but="mixed only exposure_time exposed_since place until reach"),
     *[
         "outcome",
         "covariates",
@@ -562,7 +597,7 @@ METRICS_OPTIONS = (
         "missing_covariate",
     ],
 )
-SCAN_OPTIONS = _of(*Topic, but="p stage")
+SCAN_OPTIONS = _of(*Topic, but="p stage place until reach")
 DECIDE_OPTIONS = _of(*Topic, but="p outcome estimands denominator correction checks")
 # What each kind of public function takes as **options, by the name of its type in `keywords`.
 KEYWORDS = {

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
-from datetime import date
+from datetime import date, timedelta
 from os import PathLike
 from typing import Literal, TypedDict
 
@@ -26,6 +26,8 @@ class _Shared0(TypedDict, total=False):
 class _Shared1(TypedDict, total=False):
     stage: str | None
     """column of a ramp's stages; there is a row for each unit and stage, and p names the column of shares"""
+    until: str | None
+    """switchbacks: column of the exposures with the end of each row's period"""
 
 
 class _Shared2(TypedDict, total=False):
@@ -54,6 +56,10 @@ class _Shared3(TypedDict, total=False):
     """column or attribute with the strength of each edge, measured before the test"""
     unknown_ids: Literal["error", "ignore"] | None
     """edges, exposures and events that name an id outside the units"""
+    start: str | float | date | None
+    """when the test began, as in 2026-03-02 or 2026-03-02T09:00+01:00; or first-exposure"""
+    end: str | float | date | None
+    """the first moment after the window"""
     id: str | None
     """column that names each unit"""
     src: str | None
@@ -94,10 +100,6 @@ class _Shared5(TypedDict, total=False):
     """column of the times of events and exposures"""
     event_id: str | None
     """column of the events: equal values count once"""
-    start: str | float | date | None
-    """when the test began, as in 2026-03-02 or 2026-03-02T09:00+01:00; or first-exposure"""
-    end: str | float | date | None
-    """the first moment after the window"""
     edge_time: str | None
     """column of the edges' times: keep those from before --start"""
     scratch: str | PathLike[str] | None
@@ -112,21 +114,28 @@ class _Shared6(TypedDict, total=False):
 
 
 class _Shared7(TypedDict, total=False):
+    place: str | None
+    """markets with limited stock: column of both logs that names the city or the store"""
+    reach: str | int | timedelta | None
+    """how long a treatment goes on mattering in its place, as in 90min, 2h or 1d (default: one period)"""
+
+
+class _Shared8(TypedDict, total=False):
     treatment: str | None
     """column of treatments"""
 
 
-class _Shared8(TypedDict, total=False):
+class _Shared9(TypedDict, total=False):
     outcome: str | Sequence[str] | None
     """column to analyse"""
 
 
-class _Shared9(TypedDict, total=False):
+class _Shared10(TypedDict, total=False):
     beta: int | None
     """most neighbours whose treatments act jointly"""
 
 
-class _Shared10(TypedDict, total=False):
+class _Shared11(TypedDict, total=False):
     curved: bool | None
     """lead with a total that allows for curved spillovers"""
     cascade: bool | None
@@ -152,7 +161,7 @@ class _Shared10(TypedDict, total=False):
     """on Spark: append the rows to this catalog table, with the time and the settings"""
 
 
-class _Shared11(TypedDict, total=False):
+class _Shared12(TypedDict, total=False):
     reduce_variance: bool | None
     """remove the noise that communities share, which takes time (default: on)"""
     absorb: str | Sequence[str] | None
@@ -169,7 +178,7 @@ class _Shared11(TypedDict, total=False):
     """units with no value for a covariate"""
 
 
-class _Shared12(TypedDict, total=False):
+class _Shared13(TypedDict, total=False):
     estimands: (
         Literal["tte", "direct", "spillover", "order", "rollout", "gain", "lift", "ratio", "baselines"]
         | Sequence[
@@ -184,22 +193,22 @@ class _Shared12(TypedDict, total=False):
     """check the design and the model (default: on)"""
 
 
-class _Shared13(TypedDict, total=False):
+class _Shared14(TypedDict, total=False):
     denominator: str | None
     """column that divides the outcome in a ratio metric"""
 
 
-class _Shared14(TypedDict, total=False):
+class _Shared15(TypedDict, total=False):
     adjust: bool | None
     """lead with the adjusted estimator (default: on)"""
 
 
-class _Shared15(TypedDict, total=False):
+class _Shared16(TypedDict, total=False):
     confidence: float | None
     """level of the intervals"""
 
 
-class _Shared16(TypedDict, total=False):
+class _Shared17(TypedDict, total=False):
     looks: int | None
     """how often the running test is looked at; intervals hold at all looks at once"""
 
@@ -222,6 +231,7 @@ class ExperimentOptions(
     _Shared14,
     _Shared15,
     _Shared16,
+    _Shared17,
 ):
     pass
 
@@ -236,30 +246,31 @@ class EstimateOptions(
     _Shared6,
     _Shared7,
     _Shared8,
-    _Shared10,
+    _Shared9,
     _Shared11,
     _Shared12,
     _Shared13,
     _Shared14,
     _Shared15,
     _Shared16,
+    _Shared17,
 ):
     pass
 
 
-class AnalysisOptions(_Shared10, _Shared11, _Shared12, _Shared13, _Shared14, _Shared15, _Shared16):
+class AnalysisOptions(_Shared11, _Shared12, _Shared13, _Shared14, _Shared15, _Shared16, _Shared17):
     pass
 
 
-class RatioOptions(_Shared10, _Shared11, _Shared12, _Shared14, _Shared15, _Shared16):
+class RatioOptions(_Shared11, _Shared12, _Shared13, _Shared15, _Shared16, _Shared17):
     pass
 
 
-class PlanOptions(_Shared0, _Shared3, _Shared4, _Shared5, _Shared11, _Shared15, _Shared16):
+class PlanOptions(_Shared0, _Shared3, _Shared4, _Shared5, _Shared7, _Shared12, _Shared16, _Shared17):
     pass
 
 
-class MetricsOptions(_Shared3, _Shared5, _Shared6, _Shared8, _Shared11, _Shared14):
+class MetricsOptions(_Shared3, _Shared5, _Shared6, _Shared9, _Shared12, _Shared15):
     pass
 
 
@@ -270,7 +281,6 @@ class ScanOptions(
     _Shared4,
     _Shared5,
     _Shared6,
-    _Shared7,
     _Shared8,
     _Shared9,
     _Shared10,
@@ -280,6 +290,7 @@ class ScanOptions(
     _Shared14,
     _Shared15,
     _Shared16,
+    _Shared17,
 ):
     pass
 
@@ -293,19 +304,20 @@ class DecideOptions(
     _Shared5,
     _Shared6,
     _Shared7,
-    _Shared9,
+    _Shared8,
     _Shared10,
     _Shared11,
-    _Shared14,
+    _Shared12,
     _Shared15,
     _Shared16,
+    _Shared17,
 ):
     pass
 
 
-class PoolOptions(_Shared8, _Shared15):
+class PoolOptions(_Shared9, _Shared16):
     pass
 
 
-class AssignOptions(_Shared0, _Shared3, _Shared7):
+class AssignOptions(_Shared0, _Shared3, _Shared8):
     pass

@@ -164,7 +164,7 @@ def worker_memory(value: object) -> int:
     return int(amount)
 
 
-def place(name: str, value: object) -> str:
+def location(name: str, value: object) -> str:
     text = scalar(name, str, os.path.abspath(value) if isinstance(value, os.PathLike) else value)
     if not text.strip():
         raise InputError(f"{name} must name a folder or a schema.")

@@ -23,6 +23,7 @@ from snipe_spark.output.plots import (
 from snipe_spark.output.record import ResultRecord
 from snipe_spark.output.row import Row, as_lift
 from snipe_spark.output.wording import (
+    PLACES,
     comparison,
     estimand_name,
     level,
@@ -35,6 +36,7 @@ from snipe_spark.output.wording import (
 T = TypeVar("T")
 TITLES = {
     "snipe-parties": "SNIPE, by parties",
+    PLACES: "SNIPE, by places",
     "snipe-cascade": "SNIPE, with cascades",
     "snipe-reduced": "SNIPE, reduced",
     "snipe-adjusted": "SNIPE, adjusted",
@@ -85,7 +87,10 @@ def _parts(rows: Sequence[Row]) -> list[Line]:
     if not (total.spillover and total.std_error):
         return []
     critical = ((total.ci_upper or 0) - (total.estimate or 0)) / total.std_error
-    halves = {"Direct effect": (total.direct or 0, total.direct_std_error or 0), "Spillover": total.spillover}
+    own, rest = (
+        ("Ordinary readout", "Carry-over") if total.estimator == PLACES else ("Direct effect", "Spillover")
+    )
+    halves = {own: (total.direct or 0, total.direct_std_error or 0), rest: total.spillover}
     return [("Total effect", total)] + [
         (name, replace(total, estimate=x, ci_lower=x - critical * error, ci_upper=x + critical * error))
         for name, (x, error) in halves.items()
@@ -120,6 +125,7 @@ def outcome_panels(outcome: str, result: ResultRecord) -> dict[str, object]:
         "days": _drawn(partial(day_figure, label="Day"), _as_lifts(days))
         if result.decision
         else _drawn(day_figure, days),
+        "reach": _drawn(partial(day_figure, label="Reach"), _by_reach(headline, result)),
         "curve": _drawn(curve_figure, _of("rollout", illustrations)),
         "dose": _drawn(
             dose_figure,
@@ -129,6 +135,13 @@ def outcome_panels(outcome: str, result: ResultRecord) -> dict[str, object]:
             name: svg(interval_figure(lines, outcome)) if lines else None for name, lines in intervals.items()
         },
     }
+
+
+def _by_reach(headline: Row, result: ResultRecord) -> list[Row]:
+    checks = (x for x in result.diagnostics if (x.name, x.outcome) == ("reach", headline.outcome))
+    points = [point for check in checks for point in check.details if point["ci_lower"] is not None]
+    ends = "estimate", "ci_lower", "ci_upper"
+    return [replace(headline, stage=str(x["reach"]), **{name: x[name] for name in ends}) for x in points]  # type: ignore[arg-type]
 
 
 def _of(estimand: str, rows: Sequence[Row]) -> list[Row]:

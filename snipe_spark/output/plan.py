@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING
 
 from snipe_spark.options.definitions import Settings
+from snipe_spark.options.durations import duration
 from snipe_spark.output.display import Grid, Part, as_html, as_text
 from snipe_spark.output.result import FORMAT_VERSION
 from snipe_spark.output.wording import NOTHING, level, number
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
 class PlannedDesign:
-    design: str  # "unit", "cluster", "strata" or "stratified cluster"
+    design: str  # "unit", "cluster", "strata", "stratified cluster", "switchback" or "request"
     p: float  # of the smallest arm, or at the top of a ramp
     beta: int
     sources: int
@@ -35,10 +38,13 @@ class PlannedDesign:
     reduced_units_needed: int | None = None
     outcome: str | None = None
     effect: float | None = None  # that its power is for
+    period: str | None = None  # of a switchback
+    reach: str | None = None  # in places
 
     @property
     def name(self) -> str:
-        return self.design + (f", strongest {self.strongest}" if self.strongest else "")
+        details = {"strongest": self.strongest, "period": self.period, "reach": self.reach}
+        return self.design + "".join(f", {name} {value}" for name, value in details.items() if value)
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,16 @@ def shares_text(design: PlannedDesign) -> str:
     return ", ".join(map(level, design.ramp)) if design.ramp else f"{design.p:g}"
 
 
+def _draw_periods(axes: Axes, designs: Sequence[PlannedDesign]) -> None:
+    periods = sorted({x.period for x in designs}, key=lambda each: duration("period", each or 0))
+    for reach in dict.fromkeys(each.reach for each in designs):
+        own = [each for each in designs if each.reach == reach]
+        places = [periods.index(each.period) for each in own]
+        axes.plot(places, [each.detectable_effect for each in own], marker="o", label=f"reach {reach}")
+    axes.set_xticks(range(len(periods)), [each or "request" for each in periods])
+    axes.set(xlabel="A coin for each")
+
+
 @dataclass(frozen=True, repr=False)
 class Plan:
     designs: list[PlannedDesign]
@@ -92,7 +108,7 @@ class Plan:
         return json.dumps({"format_version": FORMAT_VERSION} | asdict(self), indent=2, allow_nan=False)
 
     def plot(self) -> Figure:
-        """The minimum detectable effect against p, for each design and β."""
+        """The minimum detectable effect against p, or in places against the period."""
         from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
         from snipe_spark.output.plots import BLUE, GREY, INK, ORANGE, ShownFigure, style
@@ -101,8 +117,14 @@ class Plan:
             figure = ShownFigure(figsize=(6, 3.8), layout="constrained")
             axes = figure.subplots()
             designs = [design for design in self.designs if design.outcome == self.designs[0].outcome]
+            if designs[0].reach:
+                _draw_periods(axes, designs)
+                designs_by_p = []
+            else:
+                designs_by_p = designs
+                axes.set(xlabel="Probability of treatment")
             orders = sorted({design.beta for design in designs})
-            for name, beta in dict.fromkeys((design.name, design.beta) for design in designs):
+            for name, beta in dict.fromkeys((design.name, design.beta) for design in designs_by_p):
                 shares, effects = zip(
                     *((d.p, d.detectable_effect) for d in designs if (d.name, d.beta) == (name, beta)),
                     strict=True,
@@ -118,7 +140,7 @@ class Plan:
                     label=f"by {name}, β = {beta}",
                 )
             axes.axhline(abs(designs[0].effect or 0), color=GREY, linewidth=1, label="effect sought")
-            axes.set(xlabel="Probability of treatment", ylabel="Minimum detectable effect", yscale="log")
+            axes.set(ylabel="Minimum detectable effect", yscale="log")
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
             axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axes.yaxis.set_minor_formatter(NullFormatter())
@@ -135,7 +157,7 @@ class Plan:
             "expected error",
             "detectable effect",
             f"power at {number(designs[0].effect)}",
-            "units needed",
+            "places needed" if designs[0].reach else "units needed",
         ]
         return headings, [
             [
@@ -158,7 +180,8 @@ class Plan:
         parts: list[Part] = []
         for name in outcomes:
             parts += [f"{name}:", self._grid(name)] if len(outcomes) > 1 else [self._grid(name)]
-        headings = ["outcome", "assume", "effect", "detectable effect", "power", "users needed", "or days"]
+        noun = "places" if self.designs[0].reach else "users"
+        headings = ["outcome", "assume", "effect", "detectable effect", "power", f"{noun} needed", "or days"]
         needs = [
             [
                 x.outcome,

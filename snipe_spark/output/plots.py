@@ -228,7 +228,7 @@ def noise_figure(noise: Detail) -> Figure:
 
 
 def day_figure(rows: Sequence[Row], label: str = "End of the window") -> Figure:
-    """The total over the window up to each day, or on each."""
+    """The total over the window up to each day, on each day, or at each reach."""
     lower, estimate, upper = np.array([(x.ci_lower, x.estimate, x.ci_upper) for x in rows], dtype=float).T
     with style():
         figure = ShownFigure(figsize=(WIDTH, 2.9), layout="constrained")
@@ -237,7 +237,9 @@ def day_figure(rows: Sequence[Row], label: str = "End of the window") -> Figure:
         axes.axhline(0, color=GREY, linewidth=1)
         axes.fill_between(days, lower, upper, color=BLUE, alpha=0.18, linewidth=0)
         axes.plot(days, estimate, color=BLUE, marker="o", markersize=3.5)
-        shown = np.unique(np.linspace(0, len(rows) - 1, 3).astype(int))
+        shown = np.unique(
+            np.linspace(0, len(rows) - 1, 3 if len(rows[-1].stage or "") > 6 else 5).astype(int)
+        )
         axes.set_xticks(shown, [(rows[k].stage or "")[:10] for k in shown])
         axes.set(xlabel=label, ylabel=f"Change in {short(rows[0].outcome, 24)}")
         axes.yaxis.set_major_locator(MaxNLocator(5))

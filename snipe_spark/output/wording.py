@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from snipe_spark.output.row import Detail, Diagnostic, Row
 
 NOTHING = "-"
+PLACES = "snipe-places"  # its estimates are for the average place and day
 NOISE_SOURCES = {
     "ordinary": "the noise of any A/B test",
     "degree": "the number of neighbours",
@@ -99,7 +100,7 @@ def shown_status(check: Diagnostic) -> str:
 
 def sentence(row: Row, confidence: float, is_derived: bool = False) -> str:
     """A ratio, a mean or a percentile `is_derived`, and so is not for each unit."""
-    per_unit = "" if is_derived else " per unit"
+    per_unit = "" if is_derived else " per place and day" if row.estimator == PLACES else " per unit"
     if row.estimate is None:
         return f'There is no estimate for "{row.outcome}": {row.note}.'
     show = percent if row.estimand == "lift" else number

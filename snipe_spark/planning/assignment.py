@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -23,14 +24,17 @@ from snipe_spark.options.described import documented
 from snipe_spark.options.keywords import AssignOptions, Unpack
 from snipe_spark.options.specs import ramp_shares, scalar
 from snipe_spark.planning.clustering import find_clusters, for_clustering, size_cap
+from snipe_spark.planning.periods import Periods
 from snipe_spark.planning.unassigned import Unassigned, chosen
 
 log = logging.getLogger(__name__)
 
 
-def coin_flips(salt: str, names: pa.ChunkedArray) -> Array:
+def coin_flips(salt: str, names: pa.ChunkedArray, suffix: str = "") -> Array:
     """Uniform on [0, 1): the first 52 bits of SHA-256("salt:id"). Stored assignments depend on this."""
-    digests = b"".join(hashlib.sha256(f"{salt}:{name}".encode()).digest()[:8] for name in names.to_pylist())
+    digests = b"".join(
+        hashlib.sha256(f"{salt}:{name}{suffix}".encode()).digest()[:8] for name in names.to_pylist()
+    )
     return np.asarray((np.frombuffer(digests, dtype=">u8") >> np.uint64(12)) / 2.0**52)
 
 
@@ -44,6 +48,7 @@ def assign(
     max_cluster_size: int | None = None,
     find_clusters: bool = False,
     ramp: str | Sequence[float] | None = None,
+    period: str | timedelta | None = None,
     **options: Unpack[AssignOptions],
 ) -> Any:
     """The units with a `treatment` column, as the kind of table that came in.
@@ -57,6 +62,8 @@ def assign(
         find_clusters: find clusters in `edges`, assign by them, and add the column `cluster`
         max_cluster_size: most units in a cluster that is found (default: 1/200 of all)
         ramp: rising shares. There is then a row for each unit and `stage`, with its `share`
+        period: make a switchback's schedule for these places, with a row for each `time` and `until`
+        start: with `period`, when the first one begins
 
     >>> list(snipe_spark.assign(units[["id"]], p=0.5, salt="checkout"))
     ['id', 'treatment']
@@ -64,12 +71,14 @@ def assign(
     inputs = Inputs(chosen({"p": p, **options}, ASSIGN_OPTIONS), edges=edges, units=units)
     try:
         with inputs.engine.scope():
-            return inputs.native(assignment(inputs, salt, find_clusters, max_cluster_size, ramp))
+            return inputs.native(assignment(inputs, salt, find_clusters, max_cluster_size, ramp, period))
     finally:
         inputs.engine.close()
 
 
-def assignment(inputs: Inputs, salt: str, find: bool, max_cluster_size: int | None, ramp: object) -> Any:
+def assignment(
+    inputs: Inputs, salt: str, find: bool, max_cluster_size: int | None, ramp: object, period: object
+) -> Any:
     """As the engine's own kind of table."""
     options = inputs.options
     find = find or max_cluster_size is not None
@@ -95,12 +104,18 @@ def assignment(inputs: Inputs, salt: str, find: bool, max_cluster_size: int | No
             "Clusters that are found cross strata, and a slice is not analysed by cluster, so "
             "--find-clusters goes with neither --strata nor --enrolled."
         )
+    periods = Periods.of(period, options)
+    if periods and (shares or find or options.enrolled):
+        raise InputError("--period does not go with --ramp, --find-clusters or --enrolled.")
     loaded = Unassigned(inputs)
     table = loaded.table
     people = loaded.people(keep_codes=True)
     added = {options.treatment: pa.string() if options.arms else pa.int64()}
     added |= {"cluster": pa.string()} if find else {}
     added |= {"stage": pa.int64(), "share": pa.float64()} if shares else {}
+    if periods:
+        periods.refuse_too_many(people.load.rows)
+        added = periods.columns | added
     for name in added:
         if table.matching(name):
             raise InputError(f'The units table already has a column "{name}". Drop it, or rename it.')
@@ -119,15 +134,18 @@ def assignment(inputs: Inputs, salt: str, find: bool, max_cluster_size: int | No
         notes = [*notes, f"Nested columns are left out of the assignment: {', '.join(lost)}."]
     for note in notes:
         log.warning(revealed(note))
-    schema = pa.schema(kept | dict(zip(["z", *list(added)[1:]], added.values(), strict=True)))
-    rows = inputs.engine.table(groups.flat_map(partial(_flipped, design, options, str(salt), shares)), schema)
+    schema = pa.schema(
+        kept | {"z" if name == options.treatment else name: kind for name, kind in added.items()}
+    )
+    flipped = partial(_flipped, design, options, str(salt), shares, periods)
+    rows = inputs.engine.table(groups.flat_map(flipped), schema)
     return (
         rows.rename_columns(names + list(added)) if isinstance(rows, pa.Table) else rows.toDF(*names, *added)
     )
 
 
 def _flipped(
-    design: Design, options: Options, salt: str, ramp: Sequence[float], group: Group
+    design: Design, options: Options, salt: str, ramp: Sequence[float], periods: Periods | None, group: Group
 ) -> Iterator[pa.Table]:
     rows = group.rows
     if options.enrolled:
@@ -136,6 +154,16 @@ def _flipped(
     if not len(rows):
         return
     sources, of_row = design.sources(rows)
+
+    def assigned(rows: pa.Table, flips: Array) -> pa.Table:
+        treated = design.rerandomised(sources, flips).treated
+        arm = (np.arange(1, len(treated) + 1) @ np.array(treated))[of_row]
+        return rows.append_column("z", pa.array(options.arms).take(arm) if options.arms else pa.array(arm))
+
+    if periods:
+        for stamp, times in periods.each(len(rows)):
+            yield assigned(with_columns(rows, times), coin_flips(salt, sources["id"], f":{stamp}"))
+        return
     flips = coin_flips(salt, sources["id"])
     for stage, share in enumerate(ramp, 1):
         added = {
@@ -145,6 +173,4 @@ def _flipped(
         }
         yield with_columns(rows, added)
     if not ramp:
-        treated = design.rerandomised(sources, flips).treated
-        arm = (np.arange(1, len(treated) + 1) @ np.array(treated))[of_row]
-        yield rows.append_column("z", pa.array(options.arms).take(arm) if options.arms else pa.array(arm))
+        yield assigned(rows, flips)

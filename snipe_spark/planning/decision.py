@@ -93,10 +93,11 @@ def planned_decision(
     binding = min(at_that_size, key=at_that_size.__getitem__)
     units = precisions[binding.metric].units
     days = chances.days(power)
+    noun = "places" if options.in_places else "users"
     said = (
-        f"With these {units:,} users the test would launch {chances.power():.0%} of the time, if a goal "
+        f"With these {units:,} {noun} the test would launch {chances.power():.0%} of the time, if a goal "
         f"moves as planned and no guardrail does. For {level(power)} it needs about "
-        f"{math.ceil(units * times):,} users{f', or {days:,} days with these' if days else ''}. The "
+        f"{math.ceil(units * times):,} {noun}{f', or {days:,} days with these' if days else ''}. The "
         f"{'goal' if binding.is_goal else 'guardrail'} "
         f'"{binding.metric}" binds.'
     )

@@ -29,6 +29,7 @@ from snipe_spark.planning.noise import (
     independent_noise,
     measured_noise,
 )
+from snipe_spark.planning.places import plan_in_places
 from snipe_spark.planning.rehearsal import Sought, planned_assumptions, rehearsed
 from snipe_spark.planning.unassigned import chosen
 from snipe_spark.stats.power import design_variances, detectable_effect, effect_sought, power_at
@@ -68,6 +69,7 @@ def plan(
     max_share: float | None = None,
     sources: Any = None,
     events: Any = None,
+    exposures: Any = None,
     id_map: Any = None,
     **options: Unpack[PlanOptions],
 ) -> Plan:
@@ -81,6 +83,8 @@ def plan(
         guardrails: as in `decide`
         assume: as in `decide`
         outcome: columns or metrics measured before the test. Without any, effects are in standard deviations
+        exposures: with `place` or `reach`, a past log of the requests
+        reach: in places, the one to plan for (default: an hour, six hours and a day)
         start: with `events`, the start of a past window that stands for the test
         p: the shares to try (default: 0.05 to 0.5), or the arms
         beta: the orders to try (default: 1 and 2)
@@ -136,6 +140,13 @@ def plan(
             "With --party, a plan is for two arms in one stage, of order 2. Leave out --ramp, --beta, "
             "--max-cluster-size and the arms in --p."
         )
+    if base.in_places and (ramp is not None or base.arms or beta is not None or max_cluster_size):
+        raise InputError(
+            "In places, a plan is for two arms. Leave out --ramp, --beta, --max-cluster-size and the arms in "
+            "--p."
+        )
+    if exposures is not None and not base.in_places:
+        raise InputError("A plan takes --exposures only with --place or --reach, as the past requests.")
     asked = Asked(criteria, Assumptions.given(assume, outcomes, base)) if criteria else None
     is_rehearsed = asked or not base.derived.keys().isdisjoint(outcomes)
     if is_rehearsed and (ramp is not None or base.arms or sources is not None):
@@ -144,7 +155,7 @@ def plan(
             "one set of users. Leave out --ramp, --sources and the arms in --p."
         )
     tables = {"edges": edges, "units": units, "sources": sources, "events": events, "id_map": id_map}
-    inputs = Inputs(base if base.arms else replace(base, p=None), **tables)
+    inputs = Inputs(base if base.arms else replace(base, p=None), **tables, exposures=exposures)
     settings = inputs.paths | {name: base.settings()[name] for name in PLAN_OPTIONS}
     settings |= {
         "outcome": outcomes if len(outcomes) > 1 else next(iter(outcomes), None),
@@ -163,8 +174,13 @@ def plan(
     rehearsal = _Rehearsal(inputs, wanted, power, asked)
     totals = [name for name in outcomes if name not in base.derived]
     with inputs.engine.scope():
-        if base.parties or (outcomes and not totals) or ("edges" not in inputs.given and asked):
-            found = _by_rehearsal(rehearsal, min(splits, key=lambda split: abs(split.p - 0.5)).p, settings)
+        nearest_half = min(splits, key=lambda split: abs(split.p - 0.5)).p
+        if base.in_places:
+            found = plan_in_places(
+                inputs, nearest_half, lambda _, mean: wanted.sought(mean, abs(mean)), asked, settings
+            )
+        elif base.parties or (outcomes and not totals) or ("edges" not in inputs.given and asked):
+            found = _by_rehearsal(rehearsal, nearest_half, settings)
         else:
             found = _on_the_graph(rehearsal, base, totals, splits, settings)
     for warning in found.warnings:

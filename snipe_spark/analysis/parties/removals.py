@@ -17,7 +17,7 @@ from snipe_spark.analysis.parties.links import NOBODY, Links
 from snipe_spark.analysis.parties.locating import PERIOD
 from snipe_spark.analysis.parties.series import BEFORE, LAST_QUARTER, LONG_BEFORE, PAST
 from snipe_spark.core.arrays import Array, Value, kinds, renumbered
-from snipe_spark.formats.nesting import as_lists
+from snipe_spark.core.columns import as_lists
 from snipe_spark.inputs.caps import Cap
 from snipe_spark.inputs.logs.event_rows import Batch
 from snipe_spark.inputs.logs.timeline import EARLY, LATE, WAITING, WINDOW

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snipe_spark.analysis.credits import Credits
+from snipe_spark.analysis.credits import Credits, first_order_slopes
 from snipe_spark.analysis.parties.prediction import Fitted
 from snipe_spark.analysis.parties.series import Series, Term
 from snipe_spark.core.arrays import Array, Value
@@ -47,16 +47,9 @@ class Part(NamedTuple):
 
     def first_order(self, draws: Draws, by_role: Array) -> dict[int, Value]:
         """By contrast: the slope of each source."""
-        loadings = defaultdict[tuple[int, EdgeSubset], Value](float)
-        for product, c in self.products():
-            for contrast, loading in draws.loading(product.factor).items() if product.order == 1 else ():
-                loadings[contrast, product.subset] += c * loading
-        found = defaultdict[int, Value](float)
-        for (contrast, subset), loading in loadings.items():
-            found[contrast] += loading * (
-                by_role.sum(axis=0) if subset == EDGES else by_role[int(subset.multiplier)]
-            )
-        return found
+        return first_order_slopes(
+            self.weight, draws, lambda x: by_role.sum(axis=0) if x == EDGES else by_role[int(x.multiplier)]
+        )
 
     def on_total(self, contrast: int) -> float:
         """Its multiple of the first-order total of a contrast."""

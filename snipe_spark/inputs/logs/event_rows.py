@@ -11,13 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.columns import as_mask, distinct_values, stacked_columns
+from snipe_spark.core.columns import as_lists, as_mask, distinct_values, stacked_columns
 from snipe_spark.core.limits import MAX_MAGNITUDE
 from snipe_spark.core.summary import Summary
 from snipe_spark.core.times import DAY, NEVER
 from snipe_spark.engines.partitioning import Positions, hashes
 from snipe_spark.formats.arrow_types import is_list
-from snipe_spark.formats.nesting import as_lists, list_lengths
+from snipe_spark.formats.nesting import list_lengths
 from snipe_spark.formats.table import Variable
 from snipe_spark.formats.values import labels, numbers, without_codes
 from snipe_spark.inputs.clock import TimeFacts

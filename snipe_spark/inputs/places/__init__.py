@@ -1,0 +1,1 @@
+"""Reads the coins of a test in places: a switchback's schedule, or requests."""
