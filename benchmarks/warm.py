@@ -26,6 +26,7 @@ RUNS: dict[str, tuple[str, Work]] = {
     "join": ("random", partial(plain_snipe, p=0.3)),
     "default": ("random", lambda edges, units: estimate_tte(edges, units, 0.3)),
     "adjusted": ("random", lambda edges, units: estimate_tte(edges, units, 0.3, reduce_variance=False)),
+    "plain": ("random", lambda edges, units: estimate_tte(edges, units, 0.3, adjust=False, checks=False)),
     "tiny-join": ("tiny", partial(plain_snipe, p=0.3)),
     "tiny": ("tiny", lambda edges, units: estimate_tte(edges, units, 0.3)),
 }

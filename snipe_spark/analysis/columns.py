@@ -250,7 +250,7 @@ class Columns:
         matrix = stacked(found + ([ANY_FRIEND.values(hoods)] if self.curved and hoods else []))
         if hoods and (represented := self.design.represented(block.units)) is not None:
             matrix *= np.reshape(represented, (-1, 1))
-        return UnitValues(matrix, observed, segment, groups, np.empty((units, 0)))
+        return UnitValues(matrix, observed, segment, groups)
 
     @staticmethod
     def _exposures(hoods: Neighbourhoods | None, contrasts: Sequence[int], units: int) -> list[Array]:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +31,7 @@ from snipe_spark.network.scatter import Piece, Requests, scatter, sums_of_a_sour
 from snipe_spark.stats.overlaps import overlaps
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 _MOST_SUMS = 64  # for each source, so that what is kept is not much more than the graph
 
 
@@ -64,11 +65,11 @@ def along_the_graph(
         by_columns = {fit.layout.sample: fit for fit in batch.values()}
         width = max(max(len(layouts[x].parts), len(targets[x])) for x in samples)
         predicts = any(layouts[x].predicts for x in samples)
-        pieces = _pieces(model, _requests(batch), width, keep=predicts)
-        sums = (pieces.reduce(partial(_left_out_sums, by_columns)) if predicts else None) or {}
+        summarise = partial(_left_out_sums, by_columns) if predicts else None
+        pieces, sums = _pieces(model, _requests(batch), width, summarise)
         yield Credited(
             samples,
-            {sample: fit.totals(sums.get(fit.layout.sample)) for sample, fit in batch.items()},
+            {sample: fit.totals((sums or {}).get(fit.layout.sample)) for sample, fit in batch.items()},
             pieces.map(partial(_credits, by_columns)),
             partial(dependence_of, model, batch, find),
             tallied,
@@ -87,17 +88,20 @@ def _credits(fits: Mapping[Sample, Fitted], piece: Piece) -> Credits:
     return fits[piece.sample].credits(piece)
 
 
-def _pieces(model: Model, wanted: Requests, width: int, *, keep: bool) -> Dataset[Piece]:
-    """An experiment's next call mostly needs the same sums, so it gets these."""
+def _pieces(
+    model: Model, wanted: Requests, width: int, summarise: Callable[[Piece], T] | None
+) -> tuple[Dataset[Piece], T | None]:
+    """With any summary. An experiment's next call mostly needs the same sums, so it gets these."""
 
     def summed() -> Dataset[Piece]:
         return scatter(model.network, model.columns.read, wanted, width)
 
     if model.cache is NO_CACHE or sums_of_a_source(wanted) > _MOST_SUMS:
-        return summed().pin() if keep else summed()
+        return summed().pin_with(summarise) if summarise else (summed(), None)
     pieces = model.cache.of("sums", (model.subject, wanted), lambda: summed().pin(), _serves)
     samples = set(wanted)
-    return pieces.flat_map(lambda piece: [piece] if piece.sample in samples else [])
+    pieces = pieces.flat_map(lambda piece: [piece] if piece.sample in samples else [])
+    return pieces, pieces.reduce(summarise) if summarise else None
 
 
 def _serves(kept: tuple[object, Requests], asked: tuple[object, Requests]) -> bool:

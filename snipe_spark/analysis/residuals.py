@@ -50,6 +50,7 @@ class UnitFit(NamedTuple):
         """Combinations × all of a block's units, with 0 for those outside the sample."""
         spread = np.zeros((given.columns.shape[1], len(combinations)))
         spread[list(self.sample.columns)] = np.transpose(combinations)
-        return np.asarray(
-            (given.columns @ spread).T * given.observed[:, list(self.sample.required)].all(axis=1)
-        )
+        found: Array = spread.T @ given.columns.T
+        if required := list(self.sample.required):
+            found *= given.observed[:, required].all(axis=1)
+        return found

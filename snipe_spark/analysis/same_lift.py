@@ -15,7 +15,7 @@ from snipe_spark.analysis.columns import Columns
 from snipe_spark.analysis.hypotheses import Hypothesis
 from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.residuals import UnitFit
-from snipe_spark.core.arrays import Array, adjacency, stacked
+from snipe_spark.core.arrays import Array, adjacency
 from snipe_spark.core.summary import Summary
 from snipe_spark.designs.base import Design
 from snipe_spark.engines.partitioning import is_sampled
@@ -192,7 +192,7 @@ def same_lifts(model: Model, fits: Mapping[Hypothesis, UnitFit]) -> dict[Hypothe
         named = [(place, _REACHED)]
         wanted[place] = LeftOutSums((start, start + 1), *(([], named) if columns.grouped else (named, [])))
     requests = {Sample(None, (), tuple(range(len(picks)))): wanted}
-    pieces = scatter(network, partial(_read, columns, bins), requests, 8 * _WIDTH)
+    pieces = scatter(network, partial(_read, columns, bins, network.engine.threads), requests, 8 * _WIDTH)
     sources = network.people.facts.sources
     asked = [
         (list(bins).index(x.outcome), x.comparison.contrast, bins[x.outcome].information / sources)
@@ -202,12 +202,16 @@ def same_lifts(model: Model, fits: Mapping[Hypothesis, UnitFit]) -> dict[Hypothe
     return {each: _solved(sums[k], bins[each.outcome]) for k, each in enumerate(fits) if k in sums}
 
 
-def _read(columns: Columns, bins: Mapping[int, Bins], block: Block) -> tuple[UnitValues, None]:
+def _read(columns: Columns, bins: Mapping[int, Bins], threads: int, block: Block) -> tuple[UnitValues, None]:
     values = columns.read(block)[0]
-    found = [column for each in bins.values() for column in each.columns(values, block.neighbours)]
+    others = block.neighbours
+
+    def weighted(some: UnitValues, run: slice) -> Array:
+        return np.array([column for each in bins.values() for column in each.columns(some, others[run])]).T
+
     # The fine communities would double the time, and narrow it little.
     groups = np.delete(values.groups, -2, axis=1) if columns.grouped else values.groups
-    return values._replace(columns=stacked(found), groups=groups), None
+    return values._replace(columns=values.in_runs(weighted, threads), groups=groups), None
 
 
 def _sums(design: Design, asked: Sequence[tuple[int, int, float]], piece: Piece) -> dict[int, _Sums]:

@@ -15,7 +15,7 @@ from snipe_spark.analysis.model import Model
 from snipe_spark.analysis.predictors import grams, left_out_sums
 from snipe_spark.analysis.residuals import UnitFit
 from snipe_spark.analysis.same_lift import Bins, bins_of
-from snipe_spark.core.arrays import Array, in_order, take
+from snipe_spark.core.arrays import Array, take
 from snipe_spark.engines.base import Dataset
 from snipe_spark.network.blocks import Block
 from snipe_spark.network.left_out import LeftOutSums
@@ -121,12 +121,17 @@ def _read(
 ) -> tuple[UnitValues, None]:
     """The columns, those copies, ω r for each outcome, and last 1/d², by which hubs are damped."""
     values = columns.values(block, None)
-    covariates = values.columns[:, : columns.given + columns.surrounding]
-    copies = [covariates * values.observed[:, list(required)] for required in incomplete]
-    others = block.neighbours
-    weighted = in_order(lambda each: each.weighted(values, others), bins.values(), threads)
-    further = np.array([*weighted, (others > 0) / np.maximum(others, 1.0) ** 2])
-    return values._replace(columns=np.hstack([values.columns, *copies, further.T])), None
+    neighbours = block.neighbours
+
+    def widened(some: UnitValues, run: slice) -> Array:
+        covariates = some.columns[:, : columns.given + columns.surrounding]
+        copies = [covariates * some.observed[:, list(required)] for required in incomplete]
+        others = neighbours[run]
+        weighted = (each.weighted(some, others) for each in bins.values())
+        further = np.array([*weighted, (others > 0) / np.maximum(others, 1.0) ** 2])
+        return np.hstack([some.columns, *copies, further.T])
+
+    return values._replace(columns=values.in_runs(widened, threads)), None
 
 
 def _values(

@@ -11,7 +11,7 @@ from snipe_spark.core.limits import DEFAULT_WORKER_MEMORY
 _INTERPRETER = 230_000_000  # with NumPy, SciPy, pandas, Arrow and a batch from Spark
 _BYTES_AN_EDGE = 385
 _BYTES_A_CELL = 64
-LIGHT = 0.68  # of both, for a few columns and plain edges
+LIGHT = 0.36  # of both, for a few columns and plain edges
 
 
 class Budget(NamedTuple):

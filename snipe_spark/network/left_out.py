@@ -35,6 +35,14 @@ class LeftOutSums(NamedTuple):
         return len(self.regression.centres if self.regression else self.columns)
 
 
+class Grouped(NamedTuple):
+    groups: Array  # units × groupings: rows of the totals
+    totals: Array  # groups × columns
+
+    def of(self, rows: Array | None) -> Grouped:
+        return Grouped(take(self.groups, rows), self.totals)
+
+
 class _Predicted(NamedTuple):
     fan: Fan
     credits: Array  # sources × moments × outcomes
@@ -43,15 +51,15 @@ class _Predicted(NamedTuple):
 
 
 class LeftOut:
-    def __init__(self, tile: Tile, wanted: LeftOutSums, totals: Array):
-        """`totals` is units × groupings × the wanted columns."""
+    def __init__(self, tile: Tile, wanted: LeftOutSums, grouped: Grouped | None):
         self._tile = tile
         self._wanted = wanted
-        self._totals = np.ascontiguousarray(totals)
+        self._grouped = grouped
         self._units = tile.values.columns.take(wanted.columns, axis=1)
         if wanted.regression and wanted.importance:
             self._importance = wanted.importance(self._units)
-            self._leverage = wanted.regression.leverages(self._units, self._importance)
+            leverage = wanted.regression.leverages(self._units, self._importance)
+            self._weighing = np.column_stack([self._importance, leverage])  # one trip to memory gets both
         self._by_unit = {by: tile.per_unit.each(by) for _, by in wanted.moments if by}
 
     def sums(
@@ -64,7 +72,7 @@ class LeftOut:
         def fill(run: slice) -> None:
             of_run = found[..., run]
             held = []
-            for predicted in map(self._predicted, fans.of(run)):
+            for predicted in map(self._predicted, fans.of(run, len(wanted.columns))):
                 of_run[..., predicted.fan.sources] = predicted.credits.transpose(1, 2, 0)
                 if strata is not None:
                     held.append(predicted)
@@ -76,10 +84,9 @@ class LeftOut:
 
     def _weights(self, fan: Fan, moment: Moment) -> Array:
         (part, multiplier), by = moment
-        tile = self._tile
-        weights = fan.reached if part == "all" else fan.reached & (tile.is_own[fan.edges] == (part == "own"))
-        if multiplier in tile.multipliers:
-            weights = weights * tile.multipliers[multiplier][fan.edges]
+        weights = fan.reached if part == "all" else fan.reached & (fan.is_own == (part == "own"))
+        if multiplier in fan.multipliers:
+            weights = weights * fan.multipliers[multiplier]
         return np.asarray(weights if by is None else weights * take(self._by_unit[by], fan.units))
 
     def _rows(self, fan: Fan) -> Array:
@@ -93,19 +100,18 @@ class LeftOut:
         weights = np.stack([self._weights(fan, moment) for moment in wanted.moments], axis=1).astype(float)
         grouped = slice(len(wanted.ungrouped), None)
         means = None
-        if wanted.grouped:
-            groups, totals = (
-                each.take(fan.units, axis=0) for each in (self._tile.values.groups, self._totals)
-            )
-            means = group_means(rows, weights[:, grouped], groups, totals)
+        if self._grouped:
+            groups, totals = self._grouped
+            means = group_means(rows, weights[:, grouped], groups.take(fan.units, axis=0), totals)
             weights[:, grouped] += means.inside
         sums = weights @ rows
         if means:
             sums[:, grouped] -= means.outside
         if not wanted.regression:
             return _Predicted(fan, sums, None, means)
-        leverage = (self._leverage[fan.units] * fan.reached).sum(axis=1)
-        credits, slopes = wanted.regression.left_out(sums, rows, self._importance[fan.units], leverage)
+        importance, leverages = np.moveaxis(self._weighing.take(fan.units, axis=0), 2, 0)
+        leverage = np.einsum("su,su->s", leverages, fan.reached)
+        credits, slopes = wanted.regression.left_out(sums, rows, importance, leverage)
         return _Predicted(fan, credits, slopes, means)
 
     @cached_property

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from snipe_spark.core.arrays import Array, take
+from snipe_spark.core.arrays import Array, in_order, take
+
+_RUN_UNITS = 1 << 13
 
 
 class UnitValues(NamedTuple):
@@ -15,10 +17,21 @@ class UnitValues(NamedTuple):
     observed: Array  # units × outcomes
     segment: Array
     groups: Array  # units × groupings: codes
-    totals: Array  # over those groups, once the scatter has found them
 
     def of(self, rows: Array | None) -> UnitValues:
         return UnitValues(*(take(each, rows) for each in self))
+
+    def in_runs(self, work: Callable[[UnitValues, slice], Array], threads: int) -> Array:
+        """The rows that `work` makes of each run of the units, which stays in the cache meanwhile."""
+        runs = [slice(start, start + _RUN_UNITS) for start in range(0, len(self.segment) or 1, _RUN_UNITS)]
+        made = in_order(lambda run: work(UnitValues(*(each[run] for each in self)), run), runs, threads)
+        found = None
+        for run, rows in zip(runs, made, strict=True):
+            if found is None:
+                found = np.empty((len(self.segment), rows.shape[1]))
+            found[run] = rows
+        assert found is not None
+        return found
 
     def samples(self, wanted: Iterable[Sample]) -> Iterator[tuple[Sample, Array, Array | None]]:
         """Those that have units here, each with its matrix and its rows."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -18,8 +18,8 @@ from snipe_spark.designs.base import Design
 from snipe_spark.engines.base import Dataset, Group
 from snipe_spark.network.blocks import Block, Network
 from snipe_spark.network.fans import Fans
-from snipe_spark.network.group_totals import TOTALS, Pooled, with_group_totals
-from snipe_spark.network.left_out import LeftOut, LeftOutSums
+from snipe_spark.network.group_totals import Pooled, Totals, group_totals
+from snipe_spark.network.left_out import Grouped, LeftOut, LeftOutSums
 from snipe_spark.network.moments import WantedSums, summed_moments
 from snipe_spark.network.samples import Sample, UnitValues
 from snipe_spark.network.tiles import Counts, Formed, Parcel, Tile
@@ -75,22 +75,22 @@ def scatter(network: Network, read: Reader, requests: Requests, width: int = 1) 
     pooled = Pooled.of(
         [(x, each) for x, wanted in requests.items() for each in _left_out(wanted) if each.grouped]
     )
-    if pooled.columns:
-        network = with_group_totals(network, lambda block: read(block)[0], pooled)
-    tiles = network.blocks.flat_map(partial(_tiles, read, moments, count))
-    sources = network.people.sources.map(lambda group: (group.block, group))
+    messages: list[Dataset[tuple[int, Any]]] = [
+        network.people.sources.map(lambda group: (group.block, group)),
+        network.blocks.flat_map(partial(_tiles, read, moments, count, bool(pooled.columns))),
+    ]
+    if pooled.columns and count > 1:
+        messages.append(group_totals(network, lambda block: read(block)[0], pooled))
     size = min(_PIECE_SOURCES, budget.cells // (3 * width) + 1)
     receive = _Receiver(network.design, requests, size, budget.room, network.engine.threads, pooled)
-    return network.engine.stream([sources, tiles], count).flat_map(receive)
+    return network.engine.stream(messages, count).flat_map(receive)
 
 
 def _tiles(
-    read: Reader, moments: set[Moment], count: int, block: Block
+    read: Reader, moments: set[Moment], count: int, grouped: bool, block: Block
 ) -> Iterable[tuple[int, Tile | Parcel]]:
     values, hoods = read(block)
-    if TOTALS in block.derived:
-        values = values._replace(totals=block.derived[TOTALS])
-    else:
+    if not grouped:
         values = values._replace(groups=values.groups[:, :0])
     ties = block.ties
     per_unit: Counts | Formed
@@ -133,7 +133,11 @@ class _Receiver:
         held: list[Parcel] = []
         size = 0
         whole = None
-        for tile in cast("Iterator[Tile | Parcel]", group[1]):
+        totals = []
+        for tile in cast("Iterator[Tile | Parcel | Totals]", group[1]):
+            if isinstance(tile, Totals):
+                totals.append(tile)
+                continue
             if isinstance(tile, Tile):  # the only one
                 whole = tile
                 continue
@@ -144,10 +148,14 @@ class _Receiver:
         if folded and held:
             self._fold(held, len(sources), folded)
         whole = _emptied(held) if held else whole
+        grouped = self.pooled.found(whole.values, totals) if whole and self.pooled.columns else None
+        del totals
 
         def summed(sample: Sample) -> tuple[Sample, Array, _Sums]:
             return sample, *(
-                self._summed(whole, sources, sample) if whole else self._scored(folded.pop(sample), sources)
+                self._summed(whole, grouped, sources, sample)
+                if whole
+                else self._scored(folded.pop(sample), sources)
             )
 
         for sample, kept, (degree, sums) in in_order(
@@ -163,9 +171,11 @@ class _Receiver:
     def _scored(self, sums: _Sums, sources: pa.Table) -> tuple[Array, _Sums]:
         return np.flatnonzero(self.design.scored(sources, sums.degree > 0)), sums
 
-    def _summed(self, whole: Tile, sources: pa.Table, sample: Sample) -> tuple[Array, _Sums]:
+    def _summed(
+        self, whole: Tile, grouped: Grouped | None, sources: pa.Table, sample: Sample
+    ) -> tuple[Array, _Sums]:
         """The sources that are scored. Only they get a row of moments."""
-        tile = whole.of(sample.rows(whole.values))
+        tile = whole.of(rows := sample.rows(whole.values))
         kept, sums = self._scored(_Sums(tile.out_degree(len(sources)), {}), sources)
         if len(kept) < len(sources):
             place = np.zeros(len(sources), tile.column.dtype)
@@ -177,13 +187,15 @@ class _Receiver:
         sums.moments.update(summed_moments(tile, len(kept), sample, _as_they_are(wanted), self.threads))
         if left_out := _left_out(wanted):
             scored = sources.take(kept)
-            fans = Fans(tile.indptr, tile.column, len(kept))
+            fans = Fans(tile.indptr, tile.column, len(kept), tile.is_own, tile.multipliers)
             runs = list(self.design.batches(scored, _RUN_EDGES * len(kept) // len(tile.column) + 1))
             strata = self.design.dependent(scored)
             for each in left_out:
-                totals = self.pooled.totals(tile.values, sample, each.columns)
+                own = None
+                if grouped and each.grouped:
+                    own = self.pooled.of_a_sample(grouped.of(rows), sample, each.columns)
                 sums.moments.update(
-                    LeftOut(tile, each, totals).sums(fans, runs, len(kept), strata, self.threads)
+                    LeftOut(tile, each, own).sums(fans, runs, len(kept), strata, self.threads)
                 )
         return kept, sums
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from snipe_spark.core.arrays import Array
+from snipe_spark.core.arrays import Array, adjacency, in_order
 from snipe_spark.engines.partitioning import spread
 from snipe_spark.network.blocks import Block, Network
 from snipe_spark.network.operator import Links
@@ -28,6 +28,7 @@ _LABELLING_ROUNDS = 3  # the last two give the fine and the coarse label
 _REGULAR = 0.7  # where this share of units has one degree, the graph cannot tell them apart, and ids must
 _SIGNS = 8  # random ones for each unit, which stand for its label where no label can pass through a source
 _NO_SIGN = 1e-6  # a mean of signs that is exactly 0 may round either way
+_RUN_UNITS = 1 << 13
 _HALF = 1 << 24  # a label travels as two whole numbers that single precision holds exactly
 
 
@@ -48,7 +49,9 @@ def with_surroundings(network: Network, columns: Callable[[Block], Array], *, la
     """Rounds of averaging over neighbours, and then of taking the label that is commonest among them."""
     log.info("Finding communities" if labelled else "Averaging over neighbours")
     connected = [units for degree, units in network.units_by_neighbours.items() if degree > 1]
-    walk = _Walk(network.has_own, max(connected, default=0) > _REGULAR * sum(connected))
+    walk = _Walk(
+        network.has_own, max(connected, default=0) > _REGULAR * sum(connected), network.engine.threads
+    )
     rounds = [partial(walk.averaged, step) for step in range(_AVERAGING_ROUNDS)]
     if labelled:
         rounds += [partial(walk.labelled, step) for step in range(_LABELLING_ROUNDS)]
@@ -58,6 +61,20 @@ def with_surroundings(network: Network, columns: Callable[[Block], Array], *, la
 class _Walk(NamedTuple):
     own: bool  # each unit is a source
     by_id: bool
+    threads: int
+
+    def _by_unit(self, work: Callable[[Array, Array], Array], links: Links) -> Array:
+        """Of a CSR layout's `indptr` and columns, for a run of units at a time, which stays in the cache."""
+
+        def of_a_run(start: int) -> Array:
+            indptr = links.indptr[start : start + _RUN_UNITS + 1]
+            return work(indptr - indptr[0], links.column[indptr[0] : indptr[-1]])
+
+        starts = range(0, len(links.indptr) - 1, _RUN_UNITS)
+        return np.concatenate(list(in_order(of_a_run, starts, self.threads)))
+
+    def _sums(self, links: Links, given: Array) -> Array:
+        return self._by_unit(lambda indptr, column: adjacency(indptr, column, len(given)) @ given, links)
 
     def start(self, columns: Callable[[Block], Array], block: Block) -> Array:
         seeds = spread(block.units["id"]) if self.by_id else block.degree
@@ -79,7 +96,7 @@ class _Walk(NamedTuple):
         """The first value is a unit's hash, which takes in its neighbours' as whole numbers."""
         given = self._of_sources(values)
         given[:, 0] = values[:, 0 if self.own else 1]
-        sums = links.matrix @ given
+        sums = self._sums(links, given)
         means = self._means(links, given, sums)[:, 1:].astype(np.float32)
         if step < _AVERAGING_ROUNDS - 1:
             passed = self._passed(_hashed(sums[:, 0], _HALF), means)
@@ -97,13 +114,15 @@ class _Walk(NamedTuple):
     def labelled(self, step: int, links: Links, values: Array, kept: Array) -> State:
         if not self.own:
             given = self._of_sources(values)
-            marks = self._means(links, given, links.matrix @ given)
+            marks = self._means(links, given, self._sums(links, given))
             signs = marks[:, : _SIGNS // max(step, 1)] > _NO_SIGN
             labels = _halves(signs @ (1 << np.arange(signs.shape[1])))
         elif step:  # hashed again, or ties would go to the same labels in every round until one had taken all
-            marks = labels = _halves(_commonest(links, _hashed(_label(values), _HALF**2)))
+            rank, distinct = pd.factorize(_hashed(_label(values), _HALF**2), sort=True)
+            commonest = partial(_commonest, rank.astype(np.uint32), len(distinct).bit_length())
+            marks = labels = _halves(distinct[self._by_unit(commonest, links)])
         else:
-            marks = labels = _halves(np.maximum.reduceat(_label(values)[links.column], links.indptr[:-1]))
+            marks = labels = _halves(self._by_unit(partial(_highest, _label(values)), links))
         return State(self._passed(marks), np.hstack([kept, labels]).astype(np.float32) if step else kept)
 
 
@@ -119,15 +138,16 @@ def _label(halves: Array) -> Array:
     return np.asarray(halves[..., 0].astype(np.int64) * _HALF + halves[..., 1].astype(np.int64))
 
 
-def _commonest(links: Links, labels: Array) -> Array:
-    """Among each unit's sources, of which it is one. A tie goes to the highest label."""
-    rank, distinct = pd.factorize(labels, sort=True)
-    bits = len(distinct).bit_length()
-    units = np.arange(len(links.indptr) - 1, dtype=np.int64)
-    key = np.repeat(units << bits, np.diff(links.indptr)) | rank[links.column]
+def _highest(labels: Array, indptr: Array, column: Array) -> Array:
+    return np.maximum.reduceat(labels.take(column), indptr[:-1])
+
+
+def _commonest(rank: Array, bits: int, indptr: Array, column: Array) -> Array:
+    """Among each unit's sources, of which it is one. A tie goes to the highest rank."""
+    last = (1 << bits) - 1
+    kind = np.promote_types(rank.dtype, np.min_scalar_type((len(indptr) - 1 << bits) - 1))
+    key = np.repeat((np.arange(len(indptr) - 1) << bits).astype(kind), np.diff(indptr)) | rank.take(column)
     key.sort()
-    runs = np.flatnonzero(np.diff(key, prepend=-1))
-    votes = np.diff(runs, append=len(key)) << bits | key[runs] & (1 << bits) - 1
-    return np.asarray(
-        distinct[np.maximum.reduceat(votes, np.searchsorted(runs, links.indptr[:-1])) & (1 << bits) - 1]
-    )
+    runs = np.flatnonzero(np.append(True, key[1:] != key[:-1]))
+    votes = np.diff(runs, append=len(key)) << bits | key[runs].astype(np.int64) & last
+    return np.asarray(np.maximum.reduceat(votes, np.searchsorted(runs, indptr[:-1])) & last)

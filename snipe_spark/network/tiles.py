@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from snipe_spark.core.arrays import Array, adjacency, edges_of, kinds, narrowed, row_sums, take
+from snipe_spark.core.arrays import Array, adjacency, edges_of, kinds, narrowed, take
 from snipe_spark.engines.partitioning import positions_by_block
 from snipe_spark.network.compact import Compact
 from snipe_spark.network.samples import UnitValues
@@ -92,7 +92,7 @@ class Tile:
         values = None if multiplier is None else self.multipliers[multiplier]
         if part != "all":
             chosen = self.is_own if part == "own" else ~self.is_own
-            own = np.cumsum(np.append(0, row_sums(indptr, self.is_own)), dtype=indptr.dtype)
+            own = np.searchsorted(np.flatnonzero(self.is_own), indptr).astype(indptr.dtype)
             indptr = own if part == "own" else indptr - own
             column = column[chosen]
             values = None if values is None else values[chosen]
@@ -117,10 +117,9 @@ class Tile:
 
     def dealt(self, count: int) -> Iterator[tuple[int, Parcel]]:
         """From a whole block, whose `column` has the sources' codes: the part for each of so many blocks."""
-        columns, observed, segment, groups, totals = self.values
+        columns, observed, segment, groups = self.values
         taken = min(len(columns), len(self.column) // count)
         compact_columns = Compact.of(columns, taken)
-        compact_totals = Compact.of(totals.reshape(len(totals), -1 if totals.size else 0), taken)
         column, home = np.divmod(self.column, count)
         row = np.repeat(np.arange(len(self.degree), dtype=np.int32), self.degree)
         for target, edges in positions_by_block(home, count):
@@ -130,8 +129,6 @@ class Tile:
             parcel = Parcel(
                 columns=compact_columns.take(rows),
                 groups=groups.take(rows, axis=0),
-                totals=compact_totals.take(rows),
-                totals_shape=totals.shape[1:],
                 observed=observed.take(rows, axis=0),
                 segment=segment[rows],
                 per_unit=self.per_unit.of(rows),
@@ -148,8 +145,6 @@ class Parcel(NamedTuple):
 
     columns: Compact
     groups: Array
-    totals: Compact
-    totals_shape: tuple[int, ...]
     observed: Array
     segment: Array
     per_unit: Counts | Formed
@@ -161,19 +156,17 @@ class Parcel(NamedTuple):
     @property
     def nbytes(self) -> int:
         """Roughly, as a tile."""
-        return self.columns.nbytes + self.totals.nbytes + 16 * len(self.degree) + 5 * len(self.column)
+        return self.columns.nbytes + self.groups.nbytes + 16 * len(self.degree) + 5 * len(self.column)
 
     @staticmethod
     def opened(parcels: Sequence[Parcel]) -> Tile:
         """As one tile."""
         first = parcels[0]
-        totals = Compact.joined([each.totals for each in parcels])
         values = UnitValues(
             columns=Compact.joined([each.columns for each in parcels]),
             observed=np.concatenate([each.observed for each in parcels]),
             segment=np.concatenate([each.segment for each in parcels]),
             groups=np.concatenate([each.groups for each in parcels]),
-            totals=totals.reshape(len(totals), *first.totals_shape),
         )
         per_unit: list[Any] = [each.per_unit for each in parcels]
         is_own = [np.unpackbits(each.own_bits, count=len(each.column)) for each in parcels]

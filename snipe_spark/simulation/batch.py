@@ -35,7 +35,9 @@ class PreparedGraph:
         self.graph = graph
         self.transposed = csr_array(graph.T)
         self.degree = np.diff(graph.indptr).astype(float)
-        self.fans = list(Fans(graph.indptr, graph.indices, graph.shape[1]).of(slice(None)))
+        self.fans = list(
+            Fans(graph.indptr, graph.indices, graph.shape[1], np.zeros(graph.nnz, bool), {}).of(slice(None))
+        )
         given = graph_covariates(self.degree, self.degree.mean())
         once = self._neighbours_mean(given[-1][:, None])
         further = surrounding_covariates(given[-1], [], once, self._neighbours_mean(once))
@@ -87,7 +89,7 @@ class Assignments:
         )
         leverages = regression.leverages(units, prepared.importance)
         totals = np.zeros(outcomes.shape[:2])
-        for sources, reach, _, reached in prepared.fans:
+        for sources, reach, reached, *_ in prepared.fans:
             rows = units[reach] * reached[..., None]
             weights = np.asarray(sum(a[:, sources, None] * b[:, reach] for a, b in terms)).swapaxes(0, 1)
             leverage = (leverages[reach] * reached).sum(axis=1)

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from snipe_spark.core.arrays import Array
 from snipe_spark.stats.adjustment import whitener
@@ -22,7 +21,6 @@ RIDGE = 0.01  # drops what only the units left out can show, such as the slope o
 SHRINKAGE = 3  # a group's mean is taken as if it had this many more members, at the next group's mean
 SHRINKAGE_A_UNIT = 0.3  # and so many for each that it predicts, so that a few odd ones cannot speak for many
 _ROUNDING = 1e-10
-_MIXER = np.int64(0x5851F42D4C957F2D)
 
 
 class GroupMeans(NamedTuple):
@@ -36,15 +34,16 @@ class GroupMeans(NamedTuple):
 def group_means(rows: Array, weights: Array, groups: Array, totals: Array) -> GroupMeans:
     """A group with few members outside the reach leaves more of the prediction to the next grouping.
 
-    `groups` has each unit's code in each grouping, and `totals` the columns' sums over that whole group.
+    `groups` has each unit's row of the `totals` in each grouping. Those sum the columns over a group.
     """
     size = rows[..., 0]
     unpredicted = size.copy()
     outside = np.zeros((*weights.shape[:2], rows.shape[2]))
     inside = np.zeros_like(weights)
     by_grouping = []
-    for codes, whole in zip(np.moveaxis(groups, 2, 0), np.moveaxis(totals, 2, 0), strict=True):
-        cell = pd.factorize((codes + _MIXER * np.arange(len(codes))[:, None]).ravel())[0]
+    for group in np.moveaxis(groups, 2, 0):
+        whole = totals.take(group, axis=0)
+        cell = _cells(group)
         reached = _cell_sums(cell, size)
         left = whole[..., 0] - reached
         each = unpredicted / (left + SHRINKAGE + SHRINKAGE_A_UNIT * reached)
@@ -55,6 +54,20 @@ def group_means(rows: Array, weights: Array, groups: Array, totals: Array) -> Gr
             inside[:, place] += _cell_sums(cell, asked[:, place])
         by_grouping.append(asked)
     return GroupMeans(outside, inside, by_grouping)
+
+
+def _cells(group: Array) -> Array:
+    """Numbers each source's distinct groups. Sorting such short rows is quicker than a hash."""
+    bits = group.shape[1].bit_length()
+    key = np.left_shift(group, bits, dtype=np.int64) | np.arange(group.shape[1])
+    key.sort(axis=1)
+    place = (key & (1 << bits) - 1) + np.arange(0, key.size, key.shape[1])[:, None]
+    key >>= bits
+    is_new = np.ones(key.shape, bool)
+    np.not_equal(key[:, 1:], key[:, :-1], out=is_new[:, 1:])
+    cell = np.empty(key.size, np.int64)
+    cell[place.ravel()] = np.cumsum(is_new)
+    return cell
 
 
 def _cell_sums(cell: Array, values: Array) -> Array:
@@ -95,15 +108,16 @@ class Regression(NamedTuple):
         """
         x = slice(self.predictors)
         y = slice(self.predictors, None)
-        t = sums[..., x] @ self.white
+        t = _times(sums[..., x], self.white)
         if (heavy := np.flatnonzero(leverage > SOLVED_LEVERAGE)).size:
             u = rows[heavy, :, x] @ self.white * np.sqrt(importance[heavy, :, None])
             remaining = np.eye(self.predictors) - (1 - RIDGE) * (u.swapaxes(1, 2) @ u)
             t[heavy] = np.linalg.solve(remaining, t[heavy].swapaxes(1, 2)).swapaxes(1, 2)
-        t = t @ self.white.T
+        t = _times(t, self.white.T)
 
         wanted = [0, *range(self.predictors, rows.shape[2])]
-        weighted = rows[..., wanted] * importance[..., None]
+        weighted = rows.take(wanted, axis=2)
+        weighted *= importance[..., None]
         outside = self.cross[:, wanted] - rows[..., x].swapaxes(1, 2) @ weighted
         # What is left of a constant takes the mean outside, so that adding one to y changes nothing.
         constant = sums[..., :1] - t @ outside[..., :1]
@@ -115,3 +129,8 @@ class Regression(NamedTuple):
         level = np.abs(self.cross[0, y]) / (self.cross[0, 0] or 1)
         credits[np.abs(credits) < _ROUNDING * rows.shape[1] * level] = 0  # as for a constant outcome
         return credits, t
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """As one product, where `@` would make one for each source."""
+    return np.asarray(stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])

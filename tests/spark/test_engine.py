@@ -266,7 +266,7 @@ def test_a_plain_graph_gets_fewer_blocks_unless_cores_would_idle_or_their_size_i
         engine._block_edges = block_edges or engine.budget.edges
         return engine.light_block_count(11_000_000, 0)
 
-    assert blocks(cores=2) == 4
+    assert blocks(cores=2) == 2
     assert blocks(cores=64) == SparkEngine(session).block_count(11_000_000) == 6
     assert blocks(cores=2, block_edges=1_100_000) == 10
 
