@@ -76,7 +76,9 @@ def source_table(model: Model, sharp: bool) -> Dataset[SourceValues]:
     centres = np.array([y.centre for y in columns.measures.outcomes])
     wanted: dict[Hashable, WantedSums | LeftOutSums] = {
         "total": WantedSums([REACH], picks[:, places] + observed * centres),
-        "own": WantedSums([_OWN], np.hstack([picks[:, places], observed, picks[:, 1 : columns.given]])),
+        "own": WantedSums(
+            [_OWN], picks[:, [*places, *(starts[x] for x in summed), *range(1, columns.given)]]
+        ),
         "sharp": WantedSums([_OTHERS], picks[:, binned:]),
     }
     sharing = {required: [k for k in outcomes if columns.required([k]) == required] for required in summed}
@@ -138,9 +140,10 @@ def _values(
     sharing: Mapping[tuple[int, ...], list[int]], binned: list[int], mean_damped: float, piece: Piece
 ) -> SourceValues:
     total = piece.moments["total", REACH]
-    own, observed, covariates = np.split(piece.moments["own", _OWN], [len(total), 2 * len(total)])
-    network, residual, sharp = np.zeros((3, *total.shape))
-    for required, together in sharing.items():
+    own, flags, covariates = np.split(piece.moments["own", _OWN], [len(total), len(total) + len(sharing)])
+    network, observed, residual, sharp = np.zeros((4, *total.shape))
+    for flag, (required, together) in zip(flags, sharing.items(), strict=True):
+        observed[together] = flag
         network[together] = piece.moments.get((required, REACH), total[together])
         residual[together] = piece.moments[required, _OWN]
     weighted = piece.moments["sharp", _OTHERS]

@@ -28,7 +28,8 @@ class Role(NamedTuple):
 
     def strangers(self, nobody: int) -> Array:
         """The places of the ids that are not among everybody. An empty cell is none."""
-        absent = np.flatnonzero(self.members == nobody)
+        if not len(absent := np.flatnonzero(self.members == nobody)):
+            return absent  # even an empty `take` joins all the chunks
         return np.asarray(absent[as_mask(pc.is_valid(self.given.take(absent)))])
 
     def names_another(self, actors: Array, nobody: int) -> Array:
