@@ -2,6 +2,11 @@ site_name: snipe-spark
 theme: readthedocs
 nav:
   - index.md
+  - Recipes:
+      - recipes/messaging.md
+      - recipes/feed.md
+      - recipes/marketplace.md
+      - recipes/switchback.md
   - decide.md
   - routes.md
   - places.md

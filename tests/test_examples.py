@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -87,6 +88,19 @@ def test_a_refusal_under_spark_submit():
     )
     assert (run.returncode, run.stdout) == (2, "")
     assert "error: This command needs --edges" in run.stderr
+
+
+@pytest.mark.parametrize("page", sorted((ROOT / "docs/recipes").glob("*.md")), ids=lambda page: page.stem)
+def test_a_recipe_covers_its_true_effect_and_the_ordinary_readout_does_not(page, tmp_path):
+    run = subprocess.run(
+        [sys.executable, ROOT / "scripts/recipes.py", tmp_path, page.stem], capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    stated = re.search(r"true effect of a launch is (\S+)%", page.read_text(encoding="utf-8"))[1]
+    goal = Result.load(tmp_path / page.stem / "verdict").decision.metrics[0]
+    assert goal.ci_lower < float(stated.replace("−", "-")) / 100 < goal.ci_upper
+    assert not goal.ci_lower < goal.ordinary < goal.ci_upper
+    assert f"docs/recipes/{page.name}" in README
 
 
 def test_tutorial(tmp_path):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import snipe_spark
-from snipe_spark.checks.catalogue import CHECKS, PARTY_CHECKS
+from snipe_spark.checks.catalogue import CHECKS, PARTY_CHECKS, PLACE_CHECKS
 from snipe_spark.checks.levels import BROKEN, INCOMPLETE, LEVELS
 from snipe_spark.cli.arguments import COMMANDS
 from snipe_spark.options.definitions import SPECS
@@ -47,7 +47,7 @@ OPTIONS = {
         scratch output_table cascade exposures events only mixed metrics time start end edge_time looks
         launch_by {PLACES} {PARTIES} {EXPOSED} {TIES} {DESIGN} {READING} {FOLDER}""",
     "plan": f"""edges units sources outcome p beta effect power max_cluster_size self_loops covariates
-        missing_outcome missing_covariate confidence ramp max_share scratch place reach exposures
+        missing_outcome missing_covariate confidence ramp max_share scratch place reach exposures measured
         events metrics time start end edge_time parties event_id id_map goals guardrails assume looks
         {TIES} {DESIGN} {READING} {FOLDER}""",
     "assign": f"""units edges salt find_clusters output max_cluster_size p treatment ramp {DESIGN} {READING}
@@ -137,10 +137,45 @@ def test_the_reference_names_every_flag():
     assert {flag for flag in flags if flag not in REFERENCE and f"--no{flag[1:]}" not in REFERENCE} == set()
 
 
+def test_the_reference_names_no_other_flag():
+    flags = {spec.flag(name) for _, specs in COMMANDS.values() for name, spec in specs.items()}
+    named = {each.replace("--no-", "--") for each in re.findall(r"`(--[a-z-]+)", REFERENCE)}
+    assert named - flags == {"--config", "--help-all"}
+
+
+def test_the_reference_says_which_flags_are_keywords():
+    functions = {"estimate": "estimate_tte", "metrics": "network_metrics"}
+    no_keyword = set()
+    for command in COMMANDS.keys() - {"simulate", "reproduce"}:
+        keywords = inspect.signature(getattr(snipe_spark, functions.get(command, command))).parameters
+        for name, spec in COMMANDS[command][1].items():
+            if name not in keywords:
+                no_keyword.add(spec.flag(name))
+            elif spec.flag(name) != f"--{name}".replace("_", "-"):
+                assert f"`{name}=" in REFERENCE
+    stated = re.search("command line alone: (.*)", REFERENCE)[1]
+    assert {*re.findall(r"--[a-z-]+", stated)} == no_keyword
+
+
+def test_help_shows_the_usual_arguments_first():
+    screen = pydoc.render_doc(snipe_spark.decide, renderer=pydoc.plaintext).splitlines()
+    assert len(screen[2]) < 300
+    usual = "goals guardrails exposures events metrics parties start end p edges units report"
+    assert re.findall(r"^ {8}(\w+): ", "\n".join(screen[:24]), re.MULTILINE)[:12] == usual.split()
+
+
+def test_the_page_of_warnings_names_only_real_checks():
+    page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
+    source = "".join(each.read_text(encoding="utf-8") for each in (ROOT / "snipe_spark").rglob("*.py"))
+    listed = re.findall(r"^\| `([a-z-]+)`", page, re.MULTILINE)
+    assert len(listed) > 40
+    assert [name for name in listed if f'"{name}"' not in source] == []
+
+
 def test_every_check_has_an_entry():
     page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
     names = {*LEVELS, *BROKEN, *INCOMPLETE} - {"sample-ratio", "own-with-neighbours"}  # parts of other checks
-    names |= {check.name for check in (*CHECKS, *PARTY_CHECKS) if check.runs != "always"}
+    names |= {check.name for check in (*CHECKS, *PARTY_CHECKS, *PLACE_CHECKS) if check.runs != "always"}
     assert {name for name in names if f"`{name}`" not in page} == {
         "precision",
         "unseen",

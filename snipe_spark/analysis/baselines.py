@@ -73,8 +73,12 @@ class Baselines:
             normalised = difference_in_means(sums.exposed)
         return [
             *rows,
-            baseline_row(like, "horvitz-thompson", float(weighted), "no unit has all its sources in one arm"),
-            baseline_row(like, "hajek", float(normalised), "one arm has no unit with all its sources in it"),
+            baseline_row(
+                like, "horvitz-thompson", float(weighted), "no unit shares its arm with all its neighbours"
+            ),
+            baseline_row(
+                like, "hajek", float(normalised), "one arm has no unit whose neighbours are all in it"
+            ),
         ]
 
 

@@ -83,7 +83,7 @@ class CascadeRows:
         found = self._feedback.pooled(self._series(hypothesis))
         ring = self._feedback.ring(hypothesis)
         row = replace(
-            baseline_row(like, NAME, None, "no source is two hops from a varying outcome"),
+            baseline_row(like, NAME, None, "no randomised user is two hops from a varying outcome"),
             estimand="feedback",
             arm=None,
             versus=None,

@@ -23,7 +23,7 @@ from snipe_spark.stats.intervals import critical_value, theorem_bound
 
 T = TypeVar("T")
 _ROUNDING = 1e-22  # a sum of squares this far below those that it was taken from is zero
-_UNREACHED = "no source reaches a unit with this outcome"
+_UNREACHED = "no randomised user affects a unit with this outcome"
 
 
 class Counts(NamedTuple):

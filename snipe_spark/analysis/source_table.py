@@ -50,7 +50,7 @@ class SourceValues(NamedTuple):
 
 
 def source_table(model: Model, sharp: bool) -> Dataset[SourceValues]:
-    log.info("Summing the outcomes that each source reaches")
+    log.info("Summing the outcomes that each user affects")
     model = model.surrounded()
     columns = model.columns
     outcomes = range(len(columns.measures.outcomes))

@@ -55,7 +55,7 @@ def cascade_obstacle(network: Network, options: Options) -> str | None:
         )
     if network.design.sampled and not network.people.facts.outside:
         return (
-            "in a slice it needs everybody's outcome: add the rows of those who were not enrolled, with a "
+            "in a slice it needs all users' outcomes: add the rows of those who were not enrolled, with a "
             "blank treatment"
         )
     others = [f"--estimand {name}" for name in options.estimands if name not in ("tte", "lift", "baselines")]

@@ -19,7 +19,7 @@ FEW_SOURCES = 50
 FEW_DEGREES_OF_FREEDOM = 10
 DENSE_SHARE = 0.1
 DIRECT_EFFECTS = (
-    "Each `direct` row is the mean effect, over everybody, of treating a unit alone; its estimators differ "
+    "Each `direct` row is the mean effect, over all users, of treating a unit alone; its estimators differ "
     "only in how much noise they remove. A difference in means is that of own treatment among the exposed, "
     "with the others treated as they were in the test."
 )
@@ -60,7 +60,7 @@ class FewSources(Caution):
             )
         elif (reach := self.network.mean_degree / facts.sources) > DENSE_SHARE and self.network.facts.given:
             yield (
-                f"The graph is dense: a unit depends on {reach:.0%} of all sources on average. The "
+                f"The graph is dense: a unit depends on {reach:.0%} of all randomised users on average. The "
                 "interval cannot be trusted. If the edges have weights, keep the ties that matter with "
                 "--weight and --strongest."
             )
@@ -95,7 +95,7 @@ class Assumptions(Caution):
             yield Verdict(
                 "note",
                 f"These options cannot give {missing}a weighted-exposure row. Both need β = 1, one hop and "
-                "no clusters, and weighted exposure independent coins over the whole graph.",
+                "no clusters, and weighted exposure needs independent assignment over the whole graph.",
             )
 
     def _edges_left_out(self) -> Iterator[str]:
@@ -159,8 +159,8 @@ class Concentration(Caution):
             rows = list(map(evidence.row, concentrated))
             example = private(f", above all id {top[0].id}", "") if top else ""
             yield (
-                f"A few sources carry most of the variance of {_listed(rows)}{example}. The interval leans "
-                "on them and may be too narrow."
+                f"A few randomised users carry most of the variance of {_listed(rows)}{example}. The "
+                "interval leans on them and may be too narrow."
             )
             units = evidence.found.estimates[concentrated[0]].counts.units
             if (
@@ -169,10 +169,10 @@ class Concentration(Caution):
                 and (reach := top[0].units_reached / units) > _WIDE_REACH
             ):
                 yield (
-                    f"One source{private(f', id {top[0].id},', '')} reaches {reach:.0%} "
-                    "of the units. The test shows just one side of its coin, and too few other units to say "
+                    f"One user{private(f', id {top[0].id},', '')} reaches {reach:.0%} "
+                    "of the units. The test shows that user in only one arm, and too few other units to say "
                     "what these would have done, so the interval is wide. To estimate the launch with that "
-                    "source held as it is, give --p a column in which it has its own treatment, 0 or 1."
+                    "user held as they are, give --p a column that holds their own treatment, 0 or 1."
                 )
 
 

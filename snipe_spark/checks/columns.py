@@ -63,7 +63,7 @@ class DesignColumns(Check):
             remedy = f"--strata {shell_word(name)}"
             if self._are_strata(groups.sums, level):
                 finding = (
-                    f'The groups of column "{name}" are balanced far more exactly than coin flips allow, so '
+                    f'The groups of column "{name}" are balanced far more exactly than chance allows, so '
                     "a fixed number was treated in each, and the estimate is biased."
                 )
                 yield Verdict("warn", finding, f"Use {remedy}.")

@@ -97,7 +97,7 @@ class IdentifiedEdges(Check):
                 if share
                 else ""
             ),
-            "If the share treated was the same in several strata, and within them by coin flips, give "
-            "--strata the coarser column.",
+            "If the share treated was the same in several strata, and within them each unit was drawn "
+            "independently, give --strata the coarser column.",
             details=[{"edges": facts.unidentified, "share": share}],
         )

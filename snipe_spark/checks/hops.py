@@ -34,7 +34,7 @@ class RingCheck(HypothesisCheck):
         if reason := self.obstacle(evidence):
             return Verdict("skipped", f"Effects from two hops away were not looked for: {reason}.")
         if not (ring := evidence.feedback.ring(hypothesis)):
-            return Verdict("skipped", "No varying outcome has a source exactly two hops away.")
+            return Verdict("skipped", "No varying outcome has a randomised user exactly two hops away.")
         share = evidence.feedback.followed.share
         sample = f" in a sample of {share:.1%} of the units" if share < 1 else ""
         return self.judged(ring, self.outcome_name(hypothesis), sample, evidence)

@@ -76,7 +76,8 @@ class IndependentAssignment(Check):
                 tests.append((p_value(excess / math.sqrt(variance)), 2 * excess))
         if not tests:
             yield Verdict(
-                "skipped", "No unit depends on two sources, so neighbours' treatments cannot be compared."
+                "skipped",
+                "No unit depends on two randomised users, so neighbours' treatments cannot be compared.",
             )
             return
         p, off = min(tests)

@@ -67,7 +67,7 @@ def graph_coverage(network: Network, options: Options) -> Verdict:
     if network.people.two_sided:
         remedy = (
             "If no stock is limited, read the difference in means, which is the randomised side's, or use "
-            "--party if both sides have coins. If treatment cannot change who meets whom, "
+            "--party if both sides were randomised. If treatment cannot change who meets whom, "
             f"{'leave the edges out and ' if meetings.of_events else ''}use --edge-window during."
         )
     elif not options.edge_time:  # so the meetings come from --party
@@ -118,13 +118,11 @@ class EdgesByArm(Check):
 
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         if not (test := evidence.test(*self._tests)):
-            yield Verdict("skipped", "Every source reaches as many units.")
+            yield Verdict("skipped", "Every user affects as many units.")
         elif test.p_value >= LEVELS[self.name] or not test.matters:
             yield Verdict(
-                "pass", "Treated sources have about as many ties as the others.", p_value=test.p_value
+                "pass", "Treated users have about as many ties as the others.", p_value=test.p_value
             )
         else:
-            finding = (
-                "Treatment changes how many ties a source has during the test, which biases the estimate."
-            )
+            finding = "Treatment changes how many ties a user has during the test, which biases the estimate."
             yield Verdict("warn", finding, "Use --party, or --edge-window before.", test.p_value)

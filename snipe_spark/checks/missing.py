@@ -124,7 +124,7 @@ class ExposureByArm(Check):
                 "estimate misses."
             )
             remedy = (
-                "Give --exposures the variant of everybody who could have been exposed, whether or not "
+                "Give --exposures the variant of every user who could have been exposed, whether or not "
                 "they came."
             )
             yield Verdict("warn", finding, remedy, test.p_value)

@@ -33,7 +33,7 @@ _HIDDEN = 0.01  # of the events
 _ALIKE = 0.05  # a correlation of old contacts' coins that moves the total by as much
 _LARGE_STRATUM = 200
 _EVERYBODY = (
-    "The exposures should list everybody whom the feature can touch, whether or not they had an event."
+    "The exposures should list every user whom the feature can touch, whether or not they had an event."
 )
 
 
@@ -88,7 +88,7 @@ class PartyCoins(PartyCheck):
             yield Verdict(
                 "note",
                 f"{strangers.sum():,} of the {parties.sum():,} parties that the window's events name are "
-                "outside the test, and have no coin. Their events count in the baseline.",
+                "outside the experiment. Their events count in the baseline.",
             )
         worst = int(shares.argmax())
         uneven = shares[worst] - shares[parties > 0].min() > _MANY
@@ -99,7 +99,9 @@ class PartyCoins(PartyCheck):
         cause = sample and spelling_cause(
             list(dict.fromkeys(sample)), self.network.people.members.map(rows_of)
         )
-        finding = f'{shares[worst]:.0%} of the parties in column "{self.role_names[worst]}" have no coin'
+        finding = (
+            f'{shares[worst]:.0%} of the ids in column "{self.role_names[worst]}" are not in the experiment'
+        )
         if cause:
             how, stranger, twin = cause
             example = private(f", as {stranger!r} does from {twin!r}", "")
@@ -111,7 +113,9 @@ class PartyCoins(PartyCheck):
             finding += ", so what treating them would add is left out."
             yield Verdict("warn", finding, self._remedy(worst, uneven), details=details)
         else:
-            yield Verdict("pass", "The parties of every role have a coin about as often.", details=details)
+            yield Verdict(
+                "pass", "Each party column names users of the experiment about as often.", details=details
+            )
 
     def _remedy(self, role: int, uneven: bool) -> str:
         assert self.table.facts.named is not None
@@ -202,7 +206,7 @@ class PartiesAlike(PartyCheck):
     def verdicts(self, evidence: Evidence) -> Iterator[Verdict]:
         pairs, total, squares = self.table.ties.alike if self.table.ties else (0, 0, 0)
         if not pairs or self.design.fixed_counts:
-            yield Verdict("skipped", "It needs independent coins, and events from before --start.")
+            yield Verdict("skipped", "It needs independent assignment, and events from before --start.")
             return
         if evidence.design_in_doubt:
             yield Verdict("skipped", "The design is to be mended first.")
@@ -222,9 +226,7 @@ class PartiesAlike(PartyCheck):
             "If groups were treated whole, name their column with --cluster; if within them, with --strata."
         )
         if self.options.cluster:
-            remedy = (
-                f'Larger groups than those of column "{self.options.cluster}" seem to have shared a coin.'
-            )
+            remedy = f'Groups larger than those of column "{self.options.cluster}" seem to share an arm.'
         yield Verdict("warn", finding, remedy, p)
 
 

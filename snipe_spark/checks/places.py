@@ -111,9 +111,9 @@ class PlaceCautions(Caution):
         df = min((row.df for row in evidence.rows[:1] if row.df), default=None)
         if df and (coins < FEW_SOURCES or df < _FEW_DEGREES):
             few = (
-                f"Only {coins} coins were tossed"
+                f"There were only {coins} random assignments"
                 if coins < FEW_SOURCES
-                else "A few coins carry most of the noise"
+                else "A few assignments carry most of the noise"
             )
             said = f"{few}, so the interval uses Student's t with {df:.0f} degrees of freedom."
             yield Verdict("note", said, narrows=True)

@@ -122,7 +122,7 @@ class InfluentialSources(DeepCheck):
         fired = is_concentrated(estimate)
         top = estimate.largest[0]
         finding = (
-            "A few sources carry most of the variance."
+            "A few randomised users carry most of the variance."
             if fired
             else "The variance is spread over many sources."
         )

@@ -54,6 +54,9 @@ def _by_segment(segments: int, contrasts: int, view: View) -> Array:
     return np.array(sums)
 
 
+_MISMATCH = "The treated share is implausible, which is a sample ratio mismatch"
+
+
 class TreatedShare(Check):
     name = "treated-share"
     of_design = True
@@ -98,7 +101,7 @@ class TreatedShare(Check):
                 else "A wrong p biases the estimate. Check --p and that no rows were lost; if the share "
                 "differed between cohorts, name their column with --strata."
             )
-            yield Verdict("warn", f"The treated share is implausible: {worst.where}", remedy, p)
+            yield Verdict("warn", f"{_MISMATCH}: {worst.where}", remedy, p)
             return
         segments = self.model.columns.measures.segments
         within = [
@@ -116,7 +119,7 @@ class TreatedShare(Check):
                 f"If the share differed by segment, use --strata {self.options.by} or give --p a column. "
                 "Otherwise treatment may have changed who is in which segment."
             )
-            yield Verdict("warn", f"The treated share is implausible: {found[0].where}", remedy, found[1])
+            yield Verdict("warn", f"{_MISMATCH}: {found[0].where}", remedy, found[1])
         elif p < LEVELS["sample-ratio"]:
             gap = f"{worst.treated:,.0f} against {worst.expected:,.0f} expected"
             finding = (

@@ -42,7 +42,7 @@ _SOURCES = {
     "sources": Spec(str, "two-sided graphs: the randomised side, if it has a table of its own", Topic.TABLES)
 }
 _LOGS = {
-    "exposures": Spec(str, "a log of who was assigned what; --units is then everybody", Topic.TABLES),
+    "exposures": Spec(str, "a log of who was assigned what; --units then lists all users", Topic.TABLES),
     "events": Spec(str, "a row for each event, of which each --metric is made", Topic.TABLES),
     "id_map": Spec(str, "columns alias and id: an alias in any table stands for its id", Topic.TABLES),
 }
@@ -152,7 +152,7 @@ COMMANDS: dict[str, tuple[str, Specs]] = {
         _UNITS
         | _EDGES
         | {
-            "salt": Spec(str, "text that makes this experiment's coin flips its own"),
+            "salt": Spec(str, "text that makes this experiment's assignment its own"),
             "ramp": Spec(object, "assign nested stages with these shares, as in 0.1,0.3,0.5"),
             "period": Spec(str, "make a switchback's schedule, with periods as long as 2h or 1d"),
             "find_clusters": Spec(bool, "find clusters in the edges, and assign by cluster"),
@@ -229,7 +229,7 @@ Should we launch? Goals and guardrails in, a verdict out.
   --exposures TABLE    who was assigned what: id, treatment
   --events TABLE       a row for each event: id, time
   --party COLUMN       the events' other party, such as the receiver; repeats
-  --metric NAME=HOW    count, any, days, sum:COL, mean:COL, p95:COL, A/B; repeats
+  --metric NAME=HOW    count, any, sum:COL, mean:COL, p95:COL, A/B; repeats
   --start, --end TIME  the test's window
   --edges, --units     or a graph (src, dst), and a row for each unit
   --p SHARE            the share treated, or each arm's

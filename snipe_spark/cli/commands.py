@@ -185,7 +185,9 @@ def _table_out(noun: str, path: str | None, load: Callable[[], Inputs], make: Ca
 def plan(given: Given) -> str:
     from snipe_spark.planning.plan import plan as make_plan
 
-    _require(given, *["edges"] if {"parties", "goals", "place", "reach"}.isdisjoint(given) else [])
+    _require(
+        given, *["edges"] if {"parties", "measured", "goals", "place", "reach"}.isdisjoint(given) else []
+    )
     folder, as_json = _output(given, "plan.json", "plan.csv", "plan.png")
     found = make_plan(**given)
     if folder:

@@ -11,10 +11,10 @@ from snipe_spark.options.specs import listed
 
 MEANINGS = {
     "graph": "effects travel along the edges, by any amounts.",
-    "parties": "an event depends on its own parties alone: third parties are left out, "
-    "and displacement would look the same.",
+    "parties": "an event depends only on the users whom it names. If the feature only shifts attention from "
+    "third parties, which is displacement, the gain is overstated.",
     "places": "a treatment matters only in its own place, and for no longer than the reach.",
-    "same-lift": "effects travel along the edges, with the same lift for everybody.",
+    "same-lift": "effects travel along the edges, with the same lift for every user.",
     "no-spillover": "nobody's treatment affects anybody else.",
 }
 ON_THE_GRAPH = ("graph", "same-lift")

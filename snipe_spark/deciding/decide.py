@@ -56,14 +56,27 @@ def decide(
 ) -> Result:
     """A verdict in `Result.decision`: launch, do-not-launch, undecided or invalid, with its reason.
 
+    Most calls need only the first dozen arguments. A table is a path, or a Spark, pandas, Polars, DuckDB or
+    Arrow table.
+
     Args:
-        goals: metrics or columns that should rise; `NAME:down` should fall
+        goals: the metrics or columns that should rise; `NAME:down` should fall
         guardrails: the change that can be borne, as in `revenue>-2%` or `reports<0.01`
+        exposures: a log of who was assigned what, with the columns `id` and `treatment`
+        events: a row for each event, with the columns `id` and `time`
+        metrics: how to make each metric from the events, as in `messages=count` or `spend=sum:amount`
+        parties: the events' columns that name further users, such as the receiver of a message
+        start: when the test began. Events from before it reduce the noise, as in CUPED
+        end: the first moment after the test
+        p: the probability of treatment. Without it, a sample ratio mismatch cannot be seen
+        edges: in place of parties, a graph in which the treatment of `src` can affect `dst`
+        units: a row for each user, with any outcomes, covariates and segments
+        report: a file for the HTML report
+        place: in a switchback, the column of both logs that names the city or the store
+        until: in a switchback, the column of the exposures with the end of each period
         assume: what the verdict rests on, or with `crashes=no-spillover` that on one metric (default:
             `parties` or `places` if those are given, else `graph`)
-        report: a file for the HTML report, which then also draws each goal's effect by day
         history: stored results of other experiments, to pool with
-        p: the probability of treatment. With exposures it may be left out, and the split then goes unchecked
 
     >>> snipe_spark.decide(edges, units, p=0.5, goals="outcome", guardrails="visits>-20%").decision.verdict
     'launch'

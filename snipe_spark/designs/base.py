@@ -163,8 +163,8 @@ class Design(ABC):
             return Remarks()
         return Remarks(
             [
-                f"{fixed:,} sources have a p of 0 or 1. The effect is that of treating the others, with "
-                "these left as they are."
+                f"{fixed:,} randomised units have a p of 0 or 1. The effect is that of treating the "
+                "others, with these left as they are."
             ]
         )
 

@@ -29,15 +29,15 @@ class StratifiedSlice(Slice, Strata):
 def refuse_clashes(options: Options, two_sided: bool) -> None:
     o = options
     clashes = {
-        "--enrolled does not go with --cluster: a cluster's coin treats a unit and its enrolled neighbours "
-        "at once, so the neighbours' part cannot be scaled up alone": o.enrolled and o.cluster,
+        "--enrolled does not go with --cluster: a cluster's assignment treats a unit and its enrolled "
+        "neighbours at once, so the neighbours' part cannot be scaled up alone": o.enrolled and o.cluster,
         "--enrolled does not go with --no-self-loops: a slice must tell a unit's edge from itself from the "
         "others": o.enrolled and not (o.self_loops or two_sided),
         "In a two-sided graph --enrolled takes one number, since a column describes one side alone": (
             two_sided and isinstance(o.enrolled, str)
         ),
         "--stage does not go with --strata, --enrolled or several arms: its weights assume one independent "
-        "draw for each source, against each stage's share. Analyse one stage at a time": (
+        "draw for each unit, against each stage's share. Analyse one stage at a time": (
             o.stage and (o.strata or o.enrolled or o.arms)
         ),
         "--hops 2 follows an edge on from the unit that it reaches, and in a two-sided graph none leaves "

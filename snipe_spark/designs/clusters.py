@@ -44,7 +44,7 @@ class Clusters(Bernoulli):
                 Refuser(mixed.clusters, "clusters")(
                     fault,
                     f'members that differ in column "{self.alike[column]}"',
-                    "In a cluster design, one coin flip decides a whole cluster.",
+                    "In a cluster design, a whole cluster is in one arm.",
                 )
         return groups
 

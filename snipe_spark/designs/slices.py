@@ -31,7 +31,7 @@ class Slice(Bernoulli):
 
     def remarks(self, facts: SourceFacts, beta: int) -> Remarks:
         note = (
-            "This is the launch to everybody in the graph. It assumes that nodes were enrolled at random "
+            "This is the launch to every user in the graph. It assumes that nodes were enrolled at random "
             f"(whoever opened the app is not: give those as --exposures), and leans hard on β = {beta}: a "
             "slice sees only the foot of the curve."
         )

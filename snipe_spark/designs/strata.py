@@ -57,14 +57,14 @@ class Strata(Bernoulli):
 
     @property
     def obstacles(self) -> dict[Feature, str]:
-        reason = "it assumes independent coins, and treatments within a stratum are not"
+        reason = "it assumes that treatments are independent, and within a stratum they are not"
         return super().obstacles | dict.fromkeys(("pairs", "paper", "curve", "weighted-exposure"), reason)
 
     def remarks(self, facts: SourceFacts, beta: int) -> Remarks:
         fixed = facts.sources - facts.randomised - facts.unexposed
         note = (
-            f"{fixed:,} sources are in strata that lack an arm, and so have no coin. The effect is that of "
-            "treating the others, with these left as they are."
+            f"{fixed:,} units are in strata that lack an arm, and so were not randomised. The effect is "
+            "that of treating the others, with these left as they are."
         )
         return Remarks(notes=[note] if fixed else [])
 

@@ -94,16 +94,19 @@ class Engine(ABC):
 
     @abstractmethod
     def stream(
-        self, messages: Sequence[Dataset[tuple[int, T]]], keys: int
+        self, messages: Sequence[Dataset[tuple[int, T]]], keys: int, tasks: int | None = None
     ) -> Dataset[tuple[int, Iterator[T]]]:
         """From items (key, message) with keys below `keys`, to items (key, its messages as they arrive).
 
         Those of an earlier dataset come first. The next step must read them, as they can be read only once.
+        The keys share so many `tasks`, if the usual number is not wanted.
         """
 
-    def shuffle(self, messages: Sequence[Dataset[tuple[int, T]]], keys: int) -> Dataset[tuple[int, list[T]]]:
+    def shuffle(
+        self, messages: Sequence[Dataset[tuple[int, T]]], keys: int, tasks: int | None = None
+    ) -> Dataset[tuple[int, list[T]]]:
         """`stream`, with all of a key's messages at once."""
-        return self.stream(messages, keys).map(lambda group: (group[0], list(group[1])))
+        return self.stream(messages, keys, tasks).map(lambda group: (group[0], list(group[1])))
 
     def group_rows(self, rows: Dataset[pa.Table], column: str, blocks: int) -> Dataset[Group]:
         """Equal values of `column` together, in an order that repeats."""

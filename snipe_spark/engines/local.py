@@ -44,7 +44,7 @@ class LocalEngine(Engine):
         return 1
 
     def stream(
-        self, messages: Sequence[Dataset[tuple[int, T]]], keys: int
+        self, messages: Sequence[Dataset[tuple[int, T]]], keys: int, tasks: int | None = None
     ) -> Dataset[tuple[int, Iterator[T]]]:
         def grouped() -> Iterable[tuple[int, Iterator[T]]]:
             groups = defaultdict(list)

@@ -176,10 +176,10 @@ class SparkEngine(Engine):
         return rows <= self._block_edges
 
     def stream(
-        self, messages: Sequence[Dataset[tuple[int, T]]], keys: int
+        self, messages: Sequence[Dataset[tuple[int, T]]], keys: int, tasks: int | None = None
     ) -> Dataset[tuple[int, Iterator[T]]]:
         sides = (placed(_own(dataset).keyed(), side) for side, dataset in enumerate(messages))
-        tasks = math.ceil(keys * self._tasks / self._blocks)
+        tasks = min(keys, tasks) if tasks else math.ceil(keys * self._tasks / self._blocks)
         frame = by_key(reduce(lambda a, b: a.union(b), sides), tasks)
         short_rows = all(_own(dataset).short_rows for dataset in messages)
         return SparkDataset(frame, grouped, self._table_cache, tasks, short_rows)

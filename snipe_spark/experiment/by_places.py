@@ -55,7 +55,7 @@ _OBSTACLES = {
     **dict.fromkeys(["covariates", "absorb"], "is for users; here each place's own past takes the noise out"),
     **dict.fromkeys(["cap", "cap_tails"], "caps a user's total, which no stretch of time holds"),
     **dict.fromkeys(["enrolled", "stage", "mixed"], "is for a test of users"),
-    "beta": "is for effects that need several coins at once, and here they are taken to add up",
+    "beta": "is for effects that need several treatments at once, and here they are taken to add up",
     "launch_by": "gives what --by does, as places do not affect each other",
 }
 
@@ -89,7 +89,7 @@ def refuse_other_options(options: Options, tables: Collection[str]) -> None:
         )
     if not (options.until or options.reach):
         raise InputError(
-            "With a coin for each request, say how long a request goes on mattering in its place, as in "
+            "If each request was randomised, say how long a request goes on mattering in its place, as in "
             "--reach 2h. If the exposures are a switchback's schedule, name the periods' ends with --until."
         )
     for name in options.outcome:
@@ -100,7 +100,7 @@ def refuse_other_options(options: Options, tables: Collection[str]) -> None:
     for each in options.event_metrics:
         if each.counts_once and each.name in options.totals:
             raise InputError(
-                f'"{each.name}" counts each user once, and a user meets the coins of many times and places, '
+                f'"{each.name}" counts each user once, and a user meets many periods and places, '
                 f"so it does not go with {flag}. Use a count, a sum, a mean, a percentile or a ratio of "
                 "those."
             )
@@ -127,7 +127,7 @@ def population_of(engine: Engine, coins: Coins) -> Population:
         notes=coins.table.notes,
         survey=partial(Survey, None),
         outcome=coins.options.outcome[0],
-        called="coins" if design.grouped else "periods" if coins.period else "requests",
+        called="assignments" if design.grouped else "periods" if coins.period else "requests",
     )
 
 

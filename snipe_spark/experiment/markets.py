@@ -34,7 +34,7 @@ def with_randomised_side(
         arms = sums[row.outcome]
         exposed = int(arms[:, 0].sum())
         note = (
-            f"it is for each of the {exposed:,} exposed sources, and would be "
+            f"it is for each of the {exposed:,} exposed members of that side, and would be "
             f"{exposed / (row.units or 1):.3g} "
             "times as much for each measured unit, as the total is"
         )

@@ -45,10 +45,10 @@ def with_non_enrolled(model: Model, join: Callable[[], Network]) -> tuple[Model,
     elif (outside[3:] / outside[0] < enrolled[3:] / enrolled[0] / 2).any():
         why = "too few of the other rows have an outcome"
     if why and model.options.cascade:
-        raise InputError(f"--cascade needs everybody's outcome in a slice, but {why}.")
+        raise InputError(f"--cascade needs all users' outcomes in a slice, but {why}.")
     if why:
         return model, [
-            f"snipe-reduced counts only the enrolled, as {why}. Give everybody's outcome to narrow it."
+            f"snipe-reduced counts only the enrolled, as {why}. Give all users' outcomes to narrow it."
         ]
     columns = read_columns(whole, replace(model.options, cap=None, cap_tails=None))
     outcomes = [

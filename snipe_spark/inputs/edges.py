@@ -31,6 +31,10 @@ ENDS = ("src", "dst")
 _COUNT = Variable("count", "w", pa.float64())
 
 
+class NoEarlierEdges(InputError):
+    """The dated edges, or the events that stand for them, hold none from before the window."""
+
+
 def _end_names(table: Header, options: Options) -> Sequence[str]:
     wanted = (options.src, options.dst)
     return table.edge_layout.ends if table.edge_layout else edge_ends(wanted, table.names) or wanted
@@ -126,7 +130,7 @@ class Edges:
 
         if not (rows := self.stored.map(kept).pin()).reduce(len):
             when = "the window that opens at" if during else "before"
-            raise InputError(
+            raise NoEarlierEdges(
                 f'No edge is from {when} {window.start.flag}, by column "{clock.variable.name}".'
             )
         meetings = Meetings([self.stored.map(partial(_marked, window))], size, options.undirected)

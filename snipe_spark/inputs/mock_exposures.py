@@ -23,7 +23,7 @@ def mock_exposures(tables: Tables, p: float) -> Table:
     names = [options.id, *filter(None, [options.cluster, options.strata])]
     users = []
     size = 0
-    if "units" in tables.inputs.given and (units := tables.units):
+    if "units" in tables.inputs.given and not options.measured and (units := tables.units):
         keys = [units.variable(name, "id").key for name in names]
         users.append(
             units.rows.map(lambda rows: pa.table({f"c{k}": labels(rows[x]) for k, x in enumerate(keys)}))
@@ -31,7 +31,8 @@ def mock_exposures(tables: Tables, p: float) -> Table:
         size = units.size
     else:
         if edges := tables.edges:
-            users.append(edges.named(pa.string()).map(lambda rows: pa.table({"c0": rows["id"].drop_null()})))
+            named = edges.named(pa.string(), ["src"] if options.measured else ["src", "dst"])
+            users.append(named.map(lambda rows: pa.table({"c0": rows["id"].drop_null()})))
             size = edges.size
         if events := tables.events():
             users.append(events.table.rows.map(partial(_named, replace(events.reader, key=pa.string()))))

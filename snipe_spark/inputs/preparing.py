@@ -127,7 +127,8 @@ def _refuse_odd_tables(given: Collection[str], options: Options) -> None:
         "--events does not say who was treated. Give --exposures, or --units with their treatments": (
             "events" in given and {"exposures", "units", "sources"}.isdisjoint(given)
         ),
-        "--exposures has no outcomes. Give everybody's in --units, or their --events": "exposures" in given
+        "--exposures has no outcomes. Give all users' outcomes in --units, or their --events": "exposures"
+        in given
         and {"events", "units"}.isdisjoint(given),
         "An experiment needs its edges and its table of units (--units)": {"units", "events"}.isdisjoint(
             given

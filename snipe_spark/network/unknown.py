@@ -84,13 +84,13 @@ def absence_remedies(people: Population, share: str = "") -> str:
     """Each reason why some of the graph may have no row, with its remedy. The likeliest comes first."""
     if people.table.logged:
         return (
-            "With --exposures, --units is everybody, exposed or not: add their rows, or leave it out and "
+            "With --exposures, --units lists all users, exposed or not: add their rows, or leave it out and "
             "give --events."
         )
     causes = [
         "If the test ran on a random part of this graph, give the chance of being in it with "
-        f"--enrolled{share}: the estimate is then the launch to everybody.",
-        "If the rows are of those who came to the feature, give them as --exposures, and everybody's "
+        f"--enrolled{share}: the estimate is then the launch to all users.",
+        "If the rows are of those who came to the feature, give them as --exposures, and all users' "
         "outcome as --units.",
         "If they are of those who did something, such as buy, give that as --events with a --metric, and "
         "who was assigned as --exposures.",

@@ -86,7 +86,7 @@ class Options:
         "column of a ramp's stages; there is a row for each unit and stage, and p names the column of shares",
     )
     two_sided: bool = _option(
-        False, bool, DESIGN, "rows with a treatment are sources, and rows without are measured"
+        False, bool, DESIGN, "rows with a treatment are the randomised side, and the others are measured"
     )
 
     undirected: bool = _option(False, bool, GRAPH, "each edge works in both directions")
@@ -246,11 +246,11 @@ class Options:
         "absorb",
     )
     covariates: tuple[str, ...] = _option(
-        (), str, QUESTION, "pre-treatment column to adjust for", "covariate"
+        (), str, QUESTION, "column from before the test to adjust for, as in CUPED", "covariate"
     )
     by: str | None = _option(None, str, QUESTION, "column of segments")
     launch_by: str | None = _option(
-        None, str, QUESTION, "column of segments: the effect on everybody of launching to each alone"
+        None, str, QUESTION, "column of segments: the effect on all users of launching to each alone"
     )
     estimands: tuple[str, ...] = _option(("tte",), ESTIMANDS, QUESTION, "what to estimate", "estimand")
     denominator: str | None = _option(
@@ -579,7 +579,7 @@ PLAN_OPTIONS = (
     "missing_covariate",
     "confidence",
     "looks",
-    *_of(Topic.LOGS, but="mixed only exposure_time exposed_since measured edge_window until"),
+    *_of(Topic.LOGS, but="mixed only exposure_time exposed_since edge_window until"),
 )
 METRICS_OPTIONS = (
     *_of(GRAPH, ENGINE, but="self_loops"),

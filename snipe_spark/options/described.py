@@ -12,6 +12,7 @@ from snipe_spark.core.progress import shown_in_a_notebook
 from snipe_spark.options.definitions import KEYWORDS, SPECS
 
 Function = TypeVar("Function", bound=Callable[..., object])
+_MOST_SHOWN = 16
 _TABLE = "a path, or a Spark, pandas, Polars, DuckDB or Arrow table"
 _ARGUMENTS = {
     "edges": f"a row for each `src` whose treatment can change the outcome of a `dst`: {_TABLE}",
@@ -47,17 +48,42 @@ def _in_python(function: Function) -> Function:
     return cast(Function, call)
 
 
+class _Brief(inspect.Signature):
+    """It has every parameter, and prints only the first few, so that `help()` soon gets to the text."""
+
+    def __str__(self) -> str:
+        shown = [each.replace(annotation=each.empty) for each in self.parameters.values()]
+        if len(shown) > _MOST_SHOWN:
+            shown[_MOST_SHOWN:] = [inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)]
+        return str(inspect.Signature(shown))
+
+    def format(self, **_: object) -> str:
+        return str(self)
+
+
+def _described_first(parameters: list[inspect.Parameter], described: str) -> list[inspect.Parameter]:
+    order = {name: place for place, name in enumerate(re.findall(r"^    (\w+): ", described, re.MULTILINE))}
+    keywords = [each for each in parameters if each.kind == each.KEYWORD_ONLY]
+    keywords.sort(key=lambda each: order.get(each.name, len(order)))
+    return [*(each for each in parameters if each.kind != each.KEYWORD_ONLY), *keywords]
+
+
 def documented(function: Function) -> Function:
-    """Its docstring ends with an example. Any `**options: Unpack[...]` is shown one by one to `help()`."""
+    """Its docstring ends with an example, and describes the further arguments before that.
+
+    Any `**options: Unpack[...]` is shown one by one to `help()`, after those that the docstring describes.
+    """
     signature = inspect.signature(function)
     keyword = inspect.Parameter.KEYWORD_ONLY
     named = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+    text, _, example = (inspect.getdoc(function) or "").partition(">>> ")
+    text, _, own = text.partition("Args:\n")
     if options := signature.parameters.get("options"):
         for name in KEYWORDS[re.sub(r"Unpack\[(\w+)\]", r"\1", options.annotation)]:
             named.append(inspect.Parameter(name, keyword, default=None, annotation=SPECS[name].annotation()))
-        vars(function)["__signature__"] = signature.replace(parameters=named)
-    text, _, example = (inspect.getdoc(function) or "").partition(">>> ")
-    text, _, own = text.partition("Args:\n")
+        vars(function)["__signature__"] = _Brief(
+            _described_first(named, own), return_annotation=signature.return_annotation
+        )
     shared = (each.name for each in named if each.name in _ARGUMENTS and f" {each.name}: " not in own)
     arguments = (
         own.rstrip() + ("\n" if own else "") + "".join(f"    {name}: {_ARGUMENTS[name]}\n" for name in shared)

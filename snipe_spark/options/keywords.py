@@ -32,7 +32,7 @@ class _Shared1(TypedDict, total=False):
 
 class _Shared2(TypedDict, total=False):
     two_sided: bool | None
-    """rows with a treatment are sources, and rows without are measured"""
+    """rows with a treatment are the randomised side, and the others are measured"""
     mixed: Literal["error", "first"] | None
     """a user whom the exposures show in two variants"""
     only: str | Sequence[str] | None
@@ -94,6 +94,8 @@ class _Shared5(TypedDict, total=False):
     """how many edges an effect can travel: 1 or 2"""
     parties: str | Sequence[str] | None
     """column of the events that names further parties, such as the receiver"""
+    measured: str | None
+    """two-sided graphs: column of the events that names the side that is measured"""
     metrics: str | Mapping[str, str] | Sequence[str | Mapping[str, str]] | None
     """NAME=count, any, days, sum:COL, distinct:COL, mean:COL, p95:COL or A/B; then perhaps `where a=b`"""
     time: str | None
@@ -107,17 +109,15 @@ class _Shared5(TypedDict, total=False):
 
 
 class _Shared6(TypedDict, total=False):
-    measured: str | None
-    """two-sided graphs: column of the events that names the side that is measured"""
-    edge_window: Literal["before", "during"] | None
-    """which dated edges make the graph; `during` is for ties that treatment cannot move"""
-
-
-class _Shared7(TypedDict, total=False):
     place: str | None
     """markets with limited stock: column of both logs that names the city or the store"""
     reach: str | int | timedelta | None
     """how long a treatment goes on mattering in its place, as in 90min, 2h or 1d (default: one period)"""
+
+
+class _Shared7(TypedDict, total=False):
+    edge_window: Literal["before", "during"] | None
+    """which dated edges make the graph; `during` is for ties that treatment cannot move"""
 
 
 class _Shared8(TypedDict, total=False):
@@ -143,7 +143,7 @@ class _Shared11(TypedDict, total=False):
     by: str | None
     """column of segments"""
     launch_by: str | None
-    """column of segments: the effect on everybody of launching to each alone"""
+    """column of segments: the effect on all users of launching to each alone"""
     rollouts: float | Sequence[float] | None
     """treated share on the rollout curve"""
     variance: (
@@ -167,7 +167,7 @@ class _Shared12(TypedDict, total=False):
     absorb: str | Sequence[str] | None
     """column of groups, such as cities, whose shared noise is removed too"""
     covariates: str | Sequence[str] | None
-    """pre-treatment column to adjust for"""
+    """column from before the test to adjust for, as in CUPED"""
     cap: float | None
     """winsorise each outcome from above at this quantile"""
     cap_tails: float | None
@@ -266,11 +266,11 @@ class RatioOptions(_Shared11, _Shared12, _Shared13, _Shared15, _Shared16, _Share
     pass
 
 
-class PlanOptions(_Shared0, _Shared3, _Shared4, _Shared5, _Shared7, _Shared12, _Shared16, _Shared17):
+class PlanOptions(_Shared0, _Shared3, _Shared4, _Shared5, _Shared6, _Shared12, _Shared16, _Shared17):
     pass
 
 
-class MetricsOptions(_Shared3, _Shared5, _Shared6, _Shared9, _Shared12, _Shared15):
+class MetricsOptions(_Shared3, _Shared5, _Shared7, _Shared9, _Shared12, _Shared15):
     pass
 
 
@@ -280,7 +280,7 @@ class ScanOptions(
     _Shared3,
     _Shared4,
     _Shared5,
-    _Shared6,
+    _Shared7,
     _Shared8,
     _Shared9,
     _Shared10,

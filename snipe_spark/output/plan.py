@@ -86,7 +86,7 @@ def _draw_periods(axes: Axes, designs: Sequence[PlannedDesign]) -> None:
         places = [periods.index(each.period) for each in own]
         axes.plot(places, [each.detectable_effect for each in own], marker="o", label=f"reach {reach}")
     axes.set_xticks(range(len(periods)), [each or "request" for each in periods])
-    axes.set(xlabel="A coin for each")
+    axes.set(xlabel="Randomised by")
 
 
 @dataclass(frozen=True, repr=False)

@@ -65,7 +65,7 @@ def ranking_grid(ranking: Sequence[Ranked]) -> Grid:
         "ordinary readout",
         "it misses",
         "of the mean",
-        "total, for everybody",
+        "total, for all users",
     ]
     return headings, [
         [

@@ -51,7 +51,7 @@ def recommend(
                 "--max-share, or a lower --beta."
             )
         cause = (
-            f"too dense (a unit depends on {number(reach)} of {simplest[0].sources:,} sources)"
+            f"too dense (a unit depends on {number(reach)} of {simplest[0].sources:,} randomised units)"
             if reach > 5
             else "too small"
         )

@@ -53,12 +53,12 @@ def assign(
 ) -> Any:
     """The units with a `treatment` column, as the kind of table that came in.
 
-    With `cluster=`, one coin decides each cluster of that column. With `strata=`, a fixed number of each is
-    treated. With `enrolled=`, only the units that are drawn into the test are returned.
+    With `cluster=`, each cluster of that column is assigned as a whole. With `strata=`, a fixed number of
+    each is treated. With `enrolled=`, only the units that are drawn into the test are returned.
 
     Args:
         units: a row for each unit (default: the ids in `edges`)
-        salt: text that makes this experiment's coin flips its own
+        salt: text that makes this experiment's assignment its own
         find_clusters: find clusters in `edges`, assign by them, and add the column `cluster`
         max_cluster_size: most units in a cluster that is found (default: 1/200 of all)
         ramp: rising shares. There is then a row for each unit and `stage`, with its `share`

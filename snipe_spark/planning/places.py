@@ -36,7 +36,7 @@ _MOST_PERIODS = 5  # that are tried at one reach
 _LEAST_TURNS = 4  # of a place
 _LEAST_COINS = 8
 _STAND_INS = (
-    "Each event stands in for a request, so a coin for each request looks more precise than it would be. "
+    "Each event stands in for a request, so randomising each request looks more precise than it would be. "
     "Give the past requests as --exposures."
 )
 
@@ -58,7 +58,7 @@ class _Tried(NamedTuple):
         return (
             f"a switchback with periods of {duration_text(self.period)}"
             if self.period
-            else "a coin for each request"
+            else "a test that randomises each request"
         )
 
 

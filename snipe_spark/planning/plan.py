@@ -179,7 +179,12 @@ def plan(
             found = plan_in_places(
                 inputs, nearest_half, lambda _, mean: wanted.sought(mean, abs(mean)), asked, settings
             )
-        elif base.parties or (outcomes and not totals) or ("edges" not in inputs.given and asked):
+        elif (
+            base.parties
+            or base.measured
+            or (outcomes and not totals)
+            or ("edges" not in inputs.given and asked)
+        ):
             found = _by_rehearsal(rehearsal, nearest_half, settings)
         else:
             found = _on_the_graph(rehearsal, base, totals, splits, settings)

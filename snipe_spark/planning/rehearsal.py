@@ -14,6 +14,7 @@ from snipe_spark.deciding.readings import analysed
 from snipe_spark.experiment.by_parties import of_parties
 from snipe_spark.experiment.prepared import Prepared
 from snipe_spark.inputs.clock import Window
+from snipe_spark.inputs.edges import NoEarlierEdges
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.inputs.mock_exposures import mock_exposures
 from snipe_spark.inputs.tables import Tables
@@ -117,7 +118,12 @@ def _precisions(
         mock = inputs.under(replace(options, beta=2 if route == "parties" else 1))
         prepared = Prepared(mock, by_parties=route == "parties")
         for metric in metrics:
-            found = analysed(prepared, replace(mock.options, outcome=(metric,)), route)
+            try:
+                found = analysed(prepared, replace(mock.options, outcome=(metric,)), route)
+            except NoEarlierEdges:
+                if metric not in by_parties or "edges" in inputs.given:
+                    raise
+                continue  # the graph of earlier events is only for comparison
             assumptions = ["parties", "no-spillover"] if route == "parties" else ["graph", "same-lift"]
             if route == "graph" and metric not in by_parties:
                 assumptions += ["no-spillover", *(["parties"] if options.parties else [])]

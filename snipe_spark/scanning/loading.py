@@ -22,12 +22,12 @@ def opened(given: Mapping[str, object], allowed: tuple[str, ...], **tables: Any)
         if getattr(options, name) != SPECS[name].default:
             raise InputError(
                 f"{SPECS[name].changing_flag(name)} does not go with a table for every experiment, which is "
-                "of the first order and takes a coin for each unit. Use `snipe estimate` on the one "
+                "of the first order and needs each unit to be randomised. Use `snipe estimate` on the one "
                 "experiment."
             )
     graphless = tables["edges"] is None and not (options.parties or options.measured)
     if graphless or (tables["units"] is None and tables["events"] is None):
-        raise InputError("Give the edges, and everybody's outcomes as --units or as --events.")
+        raise InputError("Give the edges, and all users' outcomes as --units or as --events.")
     return Inputs(options, **tables)
 
 

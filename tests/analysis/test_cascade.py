@@ -201,7 +201,7 @@ def test_the_accepted_strengths_are_those_that_a_test_keeps(totals):
     [
         ("ramp", {}, "one stage"),
         ("stratified clusters", {}, "one by one"),
-        ("slice", {}, "everybody's outcome"),
+        ("slice", {}, "all users' outcomes"),
         ("curved", {}, "leave out --curved"),
         ("coins", {"by": "region", "estimands": "direct"}, "leave out --by and --estimand direct"),
     ],

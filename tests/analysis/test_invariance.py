@@ -122,7 +122,7 @@ def test_a_segment_that_no_source_reaches_is_null_with_its_reason():
     rows = estimate_tte(edges[edges["dst"] != 100], units, 0.3, self_loops=False, by="region").rows
     island = next(row for row in rows if row.segment == "island")
     assert island.estimate is None
-    assert "no source" in island.note
+    assert "no randomised user" in island.note
 
 
 @pytest.mark.parametrize("varied", [False, True])

@@ -69,7 +69,7 @@ def test_one_unit_with_a_huge_outcome(sound):
     check = check_named(Experiment(edges, skewed, 0.3).diagnose(), "influential-sources")
     assert check.status == "warn"
     assert int(check.details[0]["id"]) in {107, *edges["src"][edges["dst"] == 107]}
-    assert any("A few sources" in warning for warning in estimate_tte(edges, skewed, 0.3).warnings)
+    assert any("A few randomised users" in warning for warning in estimate_tte(edges, skewed, 0.3).warnings)
 
 
 def test_rare_outcome_at_a_small_p_fails_the_redraws():

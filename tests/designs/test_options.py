@@ -149,8 +149,8 @@ def test_a_unit_that_leaves_treatment_is_reported_and_a_full_launch_adds_nothing
     ("name", "options", "pattern"),
     [
         ("strata", {"beta": 2}, "exact at β = 1 only"),
-        ("strata", {"variance": "robust"}, "independent coins"),
-        ("strata", {"curved": True}, "independent coins"),
+        ("strata", {"variance": "robust"}, "treatments are independent"),
+        ("strata", {"curved": True}, "treatments are independent"),
         ("strata", {"strata": "id"}, "--cluster id"),
         ("strata", {"cluster": "treatment"}, 'differ in column "room"'),
         ("slice", {"cluster": "room"}, "cannot be scaled"),

@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 from snipe_spark import InputError, decide, estimate_tte, network_metrics, scan
+from snipe_spark.engines.local import LocalEngine
+from snipe_spark.inputs.logs.events import Events
 from snipe_spark.options.metrics import EventMetric
-from tests.cases import assignments
+from tests.cases import assert_same, assignments
 from tests.inputs.warehouse import WINDOW, at
 from tests.messages import Messages, near
 
@@ -446,3 +448,14 @@ def test_what_a_derived_metric_cannot_do_is_refused():
     lists = logs["events"].assign(to=list(itertools.repeat("1;2", len(logs["events"]))))
     with pytest.raises(InputError, match="holds lists"):
         estimate_tte(**logs | {"events": lists, "metrics": "mean=distinct:to"})
+
+
+def test_reading_the_events_again_for_each_few_metrics_changes_nothing(monkeypatch):
+    logs = Deliveries(1500, 8).logs(**ALL)
+    expected = estimate_tte(**logs)
+    passes = []
+    beside = Events.beside
+    monkeypatch.setattr(Events, "beside", lambda *given: passes.append(1) or beside(*given))
+    monkeypatch.setattr(LocalEngine, "can_share", lambda _, rows: rows <= 3200)
+    assert_same(estimate_tte(**logs), expected)
+    assert len(passes) > 4

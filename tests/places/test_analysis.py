@@ -220,7 +220,7 @@ def test_requests_that_bring_further_requests():
 def test_a_user_with_several_requests_is_refused(market):
     logs = by_request(market, reach="1h")
     logs["exposures"]["id"] //= 3
-    with pytest.raises(InputError, match="A user's coin may change when and where they come back"):
+    with pytest.raises(InputError, match="A user's treatment may change when and where they come back"):
         estimate_tte(**logs)
 
 

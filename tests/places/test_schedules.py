@@ -133,7 +133,7 @@ def test_a_schedule_that_every_place_shares():
     found = estimate_tte(**world.logs(z))
     assert row(found) == row(estimate_tte(**world.logs(z, {"turn": np.arange(240)}, cluster="turn")))
     assert_near(row(found), world.effect)
-    assert "one coin for each period of all places" in said(found)
+    assert "one random draw for each period of all places" in said(found)
 
 
 def test_rows_that_are_shorter_than_the_coin():

@@ -11,6 +11,7 @@ from snipe_spark import assign, estimate_tte, plan
 from snipe_spark.stats.power import design_variances
 from tests import literal
 from tests.cases import approximately, assignments, random_case, small_world, subsets
+from tests.messages import Messages
 
 QUICK = {"outcome": "before", "variance": "score", "checks": False}
 
@@ -108,3 +109,22 @@ def test_a_better_ramp_is_recommended_within_the_highest_share():
     assert max(better.ramp) <= 0.9
     assert better.std_error < given.std_error / 2
     assert "stages of" in str(found)
+
+
+def test_a_market_is_planned_on_its_measured_side():
+    rng = np.random.default_rng(0)
+    buyer = rng.integers(3000, size=40_000)
+    orders = pd.DataFrame(
+        {"id": rng.integers(800, size=(3000, 3))[buyer, rng.integers(3, size=40_000)], "buyer": buyer}
+    )
+    orders["time"] = pd.Timestamp("2026-03-02") + pd.to_timedelta(rng.integers(-14, 14, 40_000), "D")
+    logs = {"events": orders, "measured": "buyer", "metrics": "orders=count", "start": "2026-03-02"}
+    sellers = pd.DataFrame({"id": range(800), "treatment": rng.integers(2, size=800)})
+    real = estimate_tte(exposures=sellers, p=0.5, **logs)
+    assert plan(**logs, effect="1%").recommended.std_error == pytest.approx(real.std_error, rel=0.15)
+
+
+def test_parties_are_planned_on_a_window_with_no_events_before_it():
+    events = Messages(600, 10).events()
+    found = plan(events=events, parties="to", metrics="messages=count", start=events["time"].min().floor("D"))
+    assert [each.assume for each in found.assumptions] == ["parties", "no-spillover"]

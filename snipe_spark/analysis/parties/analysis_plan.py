@@ -29,8 +29,8 @@ NAME = "snipe-parties"
 TOGETHER = "together"
 _SMALL_STRATUM = 50  # sources. In smaller ones, two parties are too seldom in one arm
 ASSUMES = (
-    "This assumes that an event depends on its own parties' treatments alone: third parties are left out, "
-    "and displacement of other events would look like a gain."
+    "This assumes that an event depends only on the treatments of the users whom it names. If the feature "
+    "only shifts attention from third parties, which is displacement, the gain is overstated."
 )
 
 
@@ -83,7 +83,9 @@ class PartyQuestion(Question):
         label = self.label("role")
         names = enumerate([options.id, *options.parties])
         found = [self.target(label._replace(role=name), Quotient(self._role(role))) for role, name in names]
-        found[1:] = [replace(x, if_constant="no event names such a party with a coin") for x in found[1:]]
+        found[1:] = [
+            replace(x, if_constant="no event names such a party who is in the experiment") for x in found[1:]
+        ]
         if self.beta > 1:
             joint = self.mean(self.comparison.effect(partial(total_effect, self.beta, above=1)))
             together = self.target(label._replace(role=TOGETHER), Quotient(joint))

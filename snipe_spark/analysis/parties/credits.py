@@ -77,6 +77,7 @@ class Crediting:
     terms: Sequence[Term]
     blocks: int
     threads: int
+    describes_events: bool = True  # only one pass may count them and their parties
 
     @property
     def beta(self) -> int:
@@ -135,13 +136,14 @@ class _Run(Locator):
             chosen = self.in_segments[actors]
             parts |= split_rows(batch.rows.filter(chosen), self.segment[actors[chosen]], MAX_SEGMENTS)
         sums: dict[Column, Array] = {}
-        facts = PartyFacts(batch.facts)
+        facts = PartyFacts(batch.facts if self.task.describes_events else None)
         pairs = []
         for segment, part in parts.items():
             if series := [each for each in self.task.series if each.segment == segment]:
                 chunk = _Chunk(self, series, Batch(part))
                 sums |= chunk.sums
-                facts = merge(facts, chunk.facts if chunk.checked else PartyFacts(totals=chunk.facts.totals))
+                describes = chunk.checked and self.task.describes_events
+                facts = merge(facts, chunk.facts if describes else PartyFacts(totals=chunk.facts.totals))
                 pairs += [each._replace(segment=segment) for each in chunk.pairs]
         return _Credited(sums, facts, pairs)
 

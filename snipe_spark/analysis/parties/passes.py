@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -22,7 +22,7 @@ from snipe_spark.analysis.parties.party_matrix import ordered_pairs
 from snipe_spark.analysis.parties.per_user import PerUser
 from snipe_spark.analysis.parties.prediction import Family, Fitted, Predictor
 from snipe_spark.analysis.parties.scores import Part, credits_of, first_order_sums, runs_of
-from snipe_spark.analysis.parties.series import EVERY_EVENT, PERIODS, Series, Term, events_of
+from snipe_spark.analysis.parties.series import EVERY_EVENT, PERIODS, Series, Term, events_of, read_as
 from snipe_spark.analysis.parties.table import Gathered, Gathering
 from snipe_spark.analysis.parties.ties import Ties, tie_sums
 from snipe_spark.analysis.targets import Component, Target
@@ -46,6 +46,7 @@ log = logging.getLogger(__name__)
 _MOST_PAIRS = 1_000_000  # ordered. Past so many, the pairs are those of a sample of the sources
 _LEAST_FOLLOWED = 3000  # sources, as the prediction is fitted on those whose pairs are known
 _NARROW = 16  # columns of a table that the engine can share
+_MOST_PASSES = 16  # over the events
 _FEW_METRICS = 4  # with more, a batch has fewer rows
 _LEAST_IDLE = 20, 0.02  # users with no event that are to be expected, and their share
 
@@ -104,6 +105,14 @@ def _twins(options: Options, per_user: Mapping[str, EventMetric]) -> dict[str, s
             )
     first = {key: name for name, key in reversed(values.items())}
     return {name: first[key] for name, key in values.items() if first[key] != name}
+
+
+def _in_passes(series: Sequence[Series], fit: Callable[[int], bool]) -> list[Sequence[Series]]:
+    """Reading the events again for each few series is quicker than joining them to their users."""
+    at_once = next((count for count in range(len(series), 0, -1) if fit(count)), 0)
+    if not at_once or len(series) > _MOST_PASSES * at_once or any(x.segment is not None for x in series):
+        return [series]
+    return [series[start : start + at_once] for start in range(0, len(series), at_once)]
 
 
 class Changes(NamedTuple):
@@ -195,23 +204,26 @@ class Passes:
             threads=engine.threads,
         )
         users = self._users(share)
-        width = len(summed) * (PERIODS * self.events.roles + len(terms))
-        size = max(people.load.rows, people.load.rows * width // _NARROW)
-        actors = crediting.in_segments if all(each.segment is not None for each in summed) else None
-        metrics = len(
-            {each.metric for each in summed}
-        )  # a batch has a column for each, whatever the segments
+        columns = PERIODS * self.events.roles + len(terms)
+
+        def size(series: int) -> int:
+            return max(people.load.rows, people.load.rows * series * columns // _NARROW)
+
         full = engine.budget.edges // 2 * engine.threads
-        rows_at_once = full * _FEW_METRICS // max(_FEW_METRICS, metrics)
-        if engine.can_share(size):  # each batch then has sums for all members, so it may as well be as long
-            rows_at_once = max(rows_at_once, people.load.rows)
-        usual = [term for term in terms if term[1] <= self.model.options.beta]
-        yield self.events.beside(
-            engine, users, size, rows_at_once, replace(crediting, terms=usual).messages, actors
-        )
+        usual = replace(crediting, terms=[term for term in terms if term[1] <= self.model.options.beta])
+        for place, some in enumerate(_in_passes(usual.series, lambda count: engine.can_share(size(count)))):
+            metrics = {str(each.metric) for each in some}
+            # A batch has a column for each metric, whatever the segments.
+            rows_at_once = full * _FEW_METRICS // max(_FEW_METRICS, len(metrics))
+            if engine.can_share(size(len(some))):  # each batch has sums for all members, so it may be as long
+                rows_at_once = max(rows_at_once, people.load.rows)
+            events = self.events.of_metrics([*map(read_as, metrics)]) if place else self.events
+            actors = crediting.in_segments if all(each.segment is not None for each in summed) else None
+            work = replace(usual, series=some, describes_events=not place).messages
+            yield events.beside(engine, users, size(len(some)), rows_at_once, work, actors)
         for metric in self._per_user:
             if self._removals and (own := [each for each in summed if each.metric == metric]):
-                yield self._removals.credited(replace(crediting, series=own), users, size, full)
+                yield self._removals.credited(replace(crediting, series=own), users, size(len(own)), full)
 
     def table(self, series: Sequence[Series], terms: Sequence[Term]) -> Table:
         log.info("Summing the events of each party")

@@ -25,6 +25,7 @@ from snipe_spark.options.metrics import EventMetric
 
 log = logging.getLogger(__name__)
 _LEAST_PAST = 0.25  # of the window's total. A pre-period with less is too short to take a cap from
+_ROWS_A_TASK = 10_000_000
 _CACHED_ROWS = 500_000  # in a block. Larger ones are slower for each row
 
 
@@ -51,7 +52,8 @@ class PerUser:
         linking = Linking(locating, metrics, places, blocks, engine.threads)
         read = events.of_metrics([each.name for each in metrics])
         sent = read.beside(engine, users, size, engine.budget.edges // 2 * engine.threads, linking.messages)
-        groups = engine.shuffle([sent], blocks)
+        # Each task will send sums for all the members, so there are few.
+        groups = engine.shuffle([sent], blocks, tasks=max(engine.cores, blocks * most // _ROWS_A_TASK))
         self.caps: dict[str, Cap] = {}
         if (self._options.cap or self._options.cap_tails) and any(each.capped for each in metrics):
             groups = groups.pin(afresh=True)

@@ -126,7 +126,7 @@ class PlacePasses:
                 f"of {duration_text(self.reach)} takes in a whole block. What carries over cannot then be "
                 "told from a period's own treatment. If nothing carries over, use --reach 0; if only the "
                 "last block is too short, end before it with --end. Next time use longer blocks, or "
-                "independent coins as from `snipe assign --period`."
+                "draw each period independently, as `snipe assign --period` does."
             )
 
     def _families(self, derived: Sequence[Derived], share: float) -> Iterator[Family]:

@@ -97,7 +97,9 @@ class Events:
 
     def of_metrics(self, names: Collection[str]) -> Events:
         """For a further pass, which needs only these and checks nothing."""
-        metrics = {name: each for name, each in self.reader.metrics.items() if name in names}
+        metrics = {
+            name: each for name, each in self.reader.metrics.items() if {name, *each.thresholds} & {*names}
+        }
         return replace(self, reader=replace(self.reader, metrics=metrics, samples=False))
 
     @property

@@ -61,8 +61,8 @@ def checked_requests(
     Refuser(found.rows, "exposures")(
         found.repeated,
         f'the same value in column "{options.id}" as another request',
-        "A user's coin may change when and where they come back, so their requests cannot be credited by "
-        "place. If each request had its own coin, name its column with --id. If the rows are a "
+        "A user's treatment may change when and where they come back, so their requests cannot be credited "
+        "by place. If each request was randomised, name its column with --id. If the rows are a "
         "switchback's periods, name their ends with --until. Otherwise run a switchback, or leave out "
         "--place and --reach and use --assume no-spillover for the ordinary readout.",
     )

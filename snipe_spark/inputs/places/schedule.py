@@ -98,7 +98,7 @@ def _with_its_design(schedule: Schedule) -> Schedule:
     else:
         shared, coin, flips = schedules.shared_coins(flips)
         for each in shared:
-            schedule.notes.append(f"The schedule has one coin for {each.name}, and is analysed so.")
+            schedule.notes.append(f"The schedule has one random draw for {each.name}, and is analysed so.")
             schedule.period *= 1 if each.name == "each place" else each.periods
         if shared:
             add("cluster", "cluster", coin)
@@ -131,7 +131,7 @@ def independence(p_value: float, how: str) -> Finding:
     return Finding(
         INDEPENDENCE,
         "warn",
-        f"{how} often than the design allows. If several rows shared a coin, give a row for each period "
+        f"{how} often than the design allows. If several rows shared one draw, give a row for each period "
         "with --until, and name any that still share one with --cluster. If a fixed number of a block was "
         "treated, name the blocks with --strata.",
     )
