@@ -201,12 +201,17 @@ class Columns:
         return {c: self.measures.outcomes[k].centre for run in self._runs for k, c in run.outcomes.items()}
 
     def read(self, block: Block, treated: bool = True) -> tuple[UnitValues, Neighbourhoods | None]:
-        hoods = self.design.neighbourhoods(block.ties) if treated else None
-        return self.values(block, hoods), hoods
+        return self.view(block)[1:] if treated else (self.values(block, None), None)
 
     def view(self, block: Block) -> View:
         hoods = self.design.neighbourhoods(block.ties)
-        return View(block, self.values(block, hoods), hoods)
+        values = next((values for columns, values in block.last_read if columns is self), None)
+        if values is None:
+            block.last_read.clear()
+            values = self.values(block, hoods)
+            values.columns.flags.writeable = False
+            block.last_read[:] = [(self, values)]
+        return View(block, values, hoods)
 
     def values(self, block: Block, hoods: Neighbourhoods | None) -> UnitValues:
         """Without `hoods`, no one has been treated yet."""
@@ -218,13 +223,14 @@ class Columns:
         predicted = [*(predictor(block) for predictor in self.predictors), *surrounding]
         covariates = [x.values(rows) for x in given]
         outcomes = [y.values(rows) - y.centre for y in self.measures.outcomes]
-        observed = ~np.isnan(np.column_stack(outcomes))
+        known = np.array([~np.isnan(each) for each in outcomes])
+        observed = np.ascontiguousarray(known.T)
         segment = self.measures.segment_codes(rows)
         repeated = self.design.measurements(rows)
         found = list[Array]()
         for run in self._runs:
             exposed = self._exposures(hoods, self.design.occasions[run.occasion], units)
-            ys = [np.nan_to_num(outcomes[k]) for k in run.outcomes]
+            ys = [outcomes[k] if known[k].all() else np.nan_to_num(outcomes[k]) for k in run.outcomes]
             if repeated is None:
                 found += [*graph, *covariates, *predicted, *exposed, *ys]
                 continue

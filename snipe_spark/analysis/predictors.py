@@ -13,6 +13,7 @@ from snipe_spark.network.left_out import LeftOutSums
 from snipe_spark.stats.prediction import Regression
 from snipe_spark.stats.weights import Moment
 
+_RUN_UNITS = 1 << 12  # which stay in the cache
 _UNITS_A_COVARIATE = 4  # in a tiny sample, the last covariates are left out
 
 
@@ -38,7 +39,8 @@ def predicting(columns: Columns, covariates: int, units: int) -> Array:
 
 def grams(columns: Columns, matrix: Array) -> Array:
     """Of units × columns that start with the covariates: plain, and as the regression weighs the units."""
-    return np.array([matrix.T @ matrix, (matrix.T * importance(columns.mean_degree, matrix)) @ matrix])
+    runs = np.array_split(matrix, len(matrix) // _RUN_UNITS + 1)
+    return np.asarray(sum(np.array([x.T @ x, (x.T * importance(columns.mean_degree, x)) @ x]) for x in runs))
 
 
 def left_out_sums(

@@ -32,6 +32,7 @@ from snipe_spark.stats.weights import Moment
 
 log = logging.getLogger(__name__)
 _STEPS = 1024
+_BINNED = 100_000  # units, which are enough to weight by
 _BINS = 20
 _LEAST_UNITS = 100
 _DEGREES = np.array([*range(13), 15, 20, 25, 30, 40, 50, 75, 100, 200, 500, 10**3, 10**4, 10**12])  # at most
@@ -167,12 +168,13 @@ class _Sums(Summary):
     reach: float  # the spillover of a lift of 1, over all units
 
 
-def bins_of(model: Model, fits: Mapping[int, UnitFit], most: float = math.inf) -> dict[int, Bins]:
-    """By outcome, from about the `most` units that are worth reading."""
-    share = min(1.0, most / model.network.facts.units)
+def bins_of(model: Model, fits: Mapping[int, UnitFit]) -> dict[int, Bins]:
+    """By outcome."""
+    share = min(1.0, _BINNED / model.network.facts.units)
     steps = model.network.blocks.total(partial(_steps, model.columns, fits, share))
     outcomes = model.columns.measures.outcomes
-    return {k: Bins.of(fit, steps[k], outcomes[k].centre) for k, fit in fits.items() if steps[k].grams.any()}
+    found = {k: Bins.of(fit, steps[k], outcomes[k].centre) for k, fit in fits.items() if steps[k].grams.any()}
+    return {k: each._replace(information=each.information / share) for k, each in found.items()}
 
 
 def same_lifts(model: Model, fits: Mapping[Hypothesis, UnitFit]) -> dict[Hypothesis, SameLift | None]:

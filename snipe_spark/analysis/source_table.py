@@ -28,7 +28,6 @@ from snipe_spark.stats.weights import REACH, Moment
 log = logging.getLogger(__name__)
 _OWN = Moment(EdgeSubset("own", "plain"))
 _OTHERS = Moment(EdgeSubset("others", "plain"))
-_BINNED = 100_000  # units, which are enough to weight by
 _DAMPING = 0.3  # κ
 
 
@@ -64,7 +63,7 @@ def source_table(model: Model, sharp: bool) -> Dataset[SourceValues]:
         fits[k] = UnitFit.solved(
             Sample(None, required, tuple(range(len(gram)))), places[k], regressors, gram, gram[0, 0]
         )
-    bins = bins_of(model, fits, _BINNED) if sharp else {}
+    bins = bins_of(model, fits) if sharp else {}
 
     # An outcome that some units lack has its own copy of the covariates, with zeros for those.
     covariates = len(regressors.covariates)

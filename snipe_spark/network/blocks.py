@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +26,11 @@ class Block:
     source: Array  # each edge's, as a code: its row in its own block × the number of blocks + that block
     ties: Ties
     derived: Mapping[str, Array] = field(default_factory=dict)  # by name: values with a row for each unit
+    # What a pass made of it, for the next. That helps in memory, where they all get this very object.
+    last_read: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"last_read": []}
 
     @property
     def degree(self) -> Array:

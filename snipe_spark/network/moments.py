@@ -41,7 +41,7 @@ def summed_moments(
         columns = matrix
         if projection is not None:
             if (key := projection.tobytes()) not in projected:
-                projected[key] = matrix @ projection
+                projected[key] = (projection.T @ matrix.T).T  # each column in one piece
             columns = projected[key]
         narrow = projection is not None and columns.shape[1] <= _NARROW
         for moment in moments:

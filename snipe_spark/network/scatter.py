@@ -184,10 +184,15 @@ class _Receiver:
         if not len(kept):
             return kept, sums
         wanted = self.requests[sample]
-        sums.moments.update(summed_moments(tile, len(kept), sample, _as_they_are(wanted), self.threads))
-        if left_out := _left_out(wanted):
+        left_out = _left_out(wanted)
+        jobs: list[Callable[[], Any]] = [
+            lambda: dict(summed_moments(tile, len(kept), sample, _as_they_are(wanted), self.threads)),
+            lambda: left_out and Fans(tile.indptr, tile.column, len(kept), tile.is_own, tile.multipliers),
+        ]
+        moments, fans = in_order(lambda job: job(), jobs, self.threads)
+        sums.moments.update(moments)
+        if left_out:
             scored = sources.take(kept)
-            fans = Fans(tile.indptr, tile.column, len(kept), tile.is_own, tile.multipliers)
             runs = list(self.design.batches(scored, _RUN_EDGES * len(kept) // len(tile.column) + 1))
             strata = self.design.dependent(scored)
             for each in left_out:

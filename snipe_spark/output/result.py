@@ -78,11 +78,11 @@ class Result(ResultRecord):
         """
         document = {
             "format_version": FORMAT_VERSION,
-            "results": [asdict(row) for row in self.rows],
+            "results": [vars(row) for row in self.rows],
             "data": self.data,
             "settings": self.settings,
             "warnings": self.warnings,
-            "diagnostics": [asdict(check) for check in self.diagnostics],
+            "diagnostics": [vars(check) for check in self.diagnostics],
             "notes": self.notes,
             "noise": self.noise,
             **({"decision": asdict(self.decision)} if self.decision else {}),
