@@ -107,7 +107,9 @@ def _shares(
 ) -> Iterator[tuple[int, _Share]]:
     (groups, sums), codes = pooled.summed(read(block))
     target = block.source % count
-    pairs = [renumbered((each * np.int64(count)).repeat(block.degree) + target)[1] for each in groups.T]
+    pairs = [
+        renumbered((each * count).repeat(block.degree) + target)[1] for each in groups.T.astype(np.int64)
+    ]
     wanted, by = np.divmod(np.concatenate(pairs), count)
     homes = codes % count
     asking = dict(positions_by_block(homes[wanted], count))

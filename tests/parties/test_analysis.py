@@ -199,3 +199,14 @@ def test_friends_are_held_against_the_events_only_for_a_metric_of_those_events(w
     logs = world.logs(metrics=["sent=count", "active=any"])
     assert "graph-coverage" in warned(decide(friends, units, **logs, goals="active", assume="graph"))
     assert "graph-coverage" not in warned(estimate_tte(friends, units, **logs, outcome=["sent", "minutes"]))
+
+
+def test_more_users_than_a_short_integer_can_number_in_each_period():
+    """NumPy 1 gives a product the least type that holds its factors."""
+    world = Messages(20_000, 2)
+    found = estimate_tte(**world.logs(checks=False, adjust=False, beta=1, p=0.5))
+    events = world.events()
+    events = events[events["time"] >= WINDOW["start"]]
+    xi = 4 * (world.z - 0.5)
+    others = xi[events["to"]] * (events["to"] != events["id"])
+    assert found.estimate == pytest.approx((xi[events["id"]] + others).sum() / 20_000)

@@ -340,7 +340,7 @@ class _Cells(NamedTuple):
     @staticmethod
     def of(members: Array, period: Array, size: int) -> _Cells:
         periods = range(int(period.min()), int(period.max()) + 1) if len(period) else range(0)
-        places = members + (period - periods.start) * np.int64(size) if len(periods) > 1 else members
+        places = members + (period - periods.start).astype(np.int64) * size if len(periods) > 1 else members
         return _Cells(places.astype(np.int64, copy=False), periods, size)
 
     def summed(self, y: Array | None) -> dict[int, Array]:

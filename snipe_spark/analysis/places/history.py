@@ -63,7 +63,7 @@ class History:
     ) -> Array:
         """The sum of some bins. Those before the first hold nothing."""
         cells = (self._running if table is None else table).ravel()
-        row = place * np.int64(self._line.bins + 1)
+        row = np.multiply(place, self._line.bins + 1, dtype=np.int64)
         return np.asarray(cells.take(row + np.maximum(after, 0)) - cells.take(row + np.maximum(first, 0)))
 
     def _bins(self, stretches: Stretches) -> _Bins:

@@ -45,7 +45,7 @@ class Line(NamedTuple):
 
     def keys(self, place: Array, time: Array) -> Array:
         """Where those moments lie on it."""
-        return np.asarray(place * np.int64(self.bins * self.width) + (time - self.origin))
+        return np.asarray(place.astype(np.int64) * (self.bins * self.width) + (time - self.origin))
 
     def bin_of(self, time: Array) -> Array:
         return np.asarray((time - self.origin) // self.width)
