@@ -21,7 +21,7 @@ from benchmarks.replay import Record, in_parallel
 from snipe_spark import decide, estimate_tte
 from snipe_spark.core.arrays import Array
 from snipe_spark.core.times import DAY
-from snipe_spark.options.durations import HOUR, duration
+from snipe_spark.options.durations import HOUR, SECOND, duration
 from snipe_spark.simulation.market import START, Market, deliveries
 
 Lift = tuple[str, float, float, float]  # a method, its estimate and its interval
@@ -50,7 +50,7 @@ def bikes(path: str) -> Market:
     trips = trips[trips["time"].between(start - 14 * DAY, start + 56 * DAY - 1)].sort_values(
         ["station", "time"]
     )
-    away = trips["seconds"].clip(upper=7200).to_numpy(np.int64) * (HOUR // 3600) + HOUR
+    away = trips["seconds"].clip(upper=7200).to_numpy(np.int64) * SECOND + HOUR
     place = pd.factorize(trips["station"])[0]
     return Market(
         place, trips["time"].to_numpy(), away, 2, lambda z, _: 0.6 + 0.15 * z, start, start + 56 * DAY

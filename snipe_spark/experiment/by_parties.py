@@ -18,7 +18,6 @@ from snipe_spark.analysis.parties.analysis_plan import (
 )
 from snipe_spark.analysis.parties.passes import Changes, Passes
 from snipe_spark.analysis.parties.series import Series, events_of
-from snipe_spark.analysis.rows import with_direct
 from snipe_spark.checks.base import Evidence
 from snipe_spark.checks.catalogue import PARTY_CHECKS, checks_for, judge
 from snipe_spark.core.errors import InputError
@@ -30,6 +29,7 @@ from snipe_spark.experiment.result_rows import (
     Extras,
     asked_rows,
     completed_result,
+    direct_parts,
     launches,
     lifted_rows,
     lifts,
@@ -38,6 +38,7 @@ from snipe_spark.experiment.result_rows import (
     silences,
     total_row,
     treated_shares,
+    with_direct_parts,
     with_lifts,
 )
 from snipe_spark.experiment.stretches import Followed, Stretches
@@ -133,7 +134,7 @@ def _analysed(
     further = roles | launches(analysis_plan, analysis_plan.parties)
     # In a slice few events have two coins, so the second order is noisy.
     first_order = [replace(each, beta=1) for each in totals if design.sampled and options.beta > 1]
-    parts = {each: [target_of(each, name) for name in ("direct", "spillover")] for each in totals}
+    parts = direct_parts(totals)
     curves = rollout_curves(analysis_plan) if extras.report else []
     large_effects = LargeEffects(analysis_plan)
     found = Findings(passes.credited).add(
@@ -151,10 +152,7 @@ def _analysed(
             *(stretches.targets if stretches else ()),
         ]
     )
-    rows = list(asked_rows(analysis_plan, found))
-    for each, pair in parts.items():
-        place = rows.index(total_row(found, each))
-        rows[place] = with_direct(rows[place], *(row_of(found, target) for target in pair))
+    rows = with_direct_parts(asked_rows(analysis_plan, found), found, parts)
     rows += lifted_rows(found, further)
     rows += [replace(total_row(found, each), estimator=f"{NAME}-first-order") for each in first_order]
     rows += derived.rows(found)

@@ -7,14 +7,12 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from snipe_spark.analysis.estimands import target_of
 from snipe_spark.analysis.estimate import Findings
 from snipe_spark.analysis.parties.analysis_plan import party_model, party_series
 from snipe_spark.analysis.places.analysis_plan import PlaceAnalysisPlan, PlaceQuestion
 from snipe_spark.analysis.places.credits import OWN
 from snipe_spark.analysis.places.passes import PlacePasses
 from snipe_spark.analysis.questions import Question
-from snipe_spark.analysis.rows import with_direct
 from snipe_spark.analysis.targets import Target
 from snipe_spark.checks.base import Evidence
 from snipe_spark.checks.catalogue import PLACE_CHECKS, checks_for, judge
@@ -28,12 +26,13 @@ from snipe_spark.experiment.result_rows import (
     Extras,
     asked_rows,
     completed_result,
+    direct_parts,
     lifts,
     rollout_curves,
     row_of,
     silences,
-    total_row,
     treated_shares,
+    with_direct_parts,
 )
 from snipe_spark.inputs.logs.events import Events
 from snipe_spark.inputs.places.coins import Coins
@@ -150,7 +149,7 @@ def analyse_places(
     totals = [
         analysis_plan.places.ask(each) for each in analysis_plan.overall if "tte" in analysis_plan.estimands
     ]
-    parts = {x: [target_of(x, name) for name in ("direct", "spillover")] for x in totals if x.has_direct}
+    parts = direct_parts(each for each in totals if each.has_direct)
     curves = rollout_curves(analysis_plan) if extras.report else []
     found = Findings(passes.credited).add(
         [
@@ -163,10 +162,7 @@ def analyse_places(
             *(target for check in checks for target in check.targets()),
         ]
     )
-    rows = list(asked_rows(analysis_plan, found))
-    for each, pair in parts.items():
-        place = rows.index(total_row(found, each))
-        rows[place] = with_direct(rows[place], *(row_of(found, target) for target in pair))
+    rows = with_direct_parts(asked_rows(analysis_plan, found), found, parts)
     rows += derived.rows(found)
 
     assert passes.seen.facts

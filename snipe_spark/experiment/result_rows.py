@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from snipe_spark.analysis.rows import (
     per_exposed,
     snipe_row,
     with_correction,
+    with_direct,
     with_lift,
 )
 from snipe_spark.analysis.targets import Target
@@ -208,3 +209,18 @@ def completed_result(evidence: Evidence, result: Result, derived: Sequence[Deriv
     return replace(
         result, rows=rows + [per_exposed(row, units / reached) for row in totals], notes=[*result.notes, note]
     )
+
+
+def direct_parts(totals: Iterable[Question]) -> dict[Question, list[Target]]:
+    """For each total, its direct effect and its spillover."""
+    return {each: [target_of(each, name) for name in ("direct", "spillover")] for each in totals}
+
+
+def with_direct_parts(
+    rows: Iterable[Row], found: Findings, parts: Mapping[Question, list[Target]]
+) -> list[Row]:
+    rows = list(rows)
+    for each, pair in parts.items():
+        place = rows.index(total_row(found, each))
+        rows[place] = with_direct(rows[place], *(row_of(found, target) for target in pair))
+    return rows

@@ -14,7 +14,7 @@ from snipe_spark.formats.table import Table, Variable
 from snipe_spark.formats.values import labels
 from snipe_spark.inputs.logs.event_rows import EventReader
 from snipe_spark.inputs.tables import Tables
-from snipe_spark.stats.rerandomisation import random_words
+from snipe_spark.stats.rerandomisation import random_fractions
 
 
 def mock_exposures(tables: Tables, p: float) -> Table:
@@ -57,7 +57,6 @@ def _named(reader: EventReader, rows: pa.Table) -> pa.Table:
 
 def _assigned(p: float, enrolled: object, clustered: bool, group: tuple[int, list[pa.Table]]) -> pa.Table:
     rows = pa.concat_tables(group[1])
-    words = random_words(hashes(rows["c1" if clustered else "c0"]), 0, 2)
-    coin, drawn = (words >> np.uint64(11)).T / 2.0**53
+    coin, drawn = random_fractions(hashes(rows["c1" if clustered else "c0"]), 2)
     rows = rows.append_column(f"c{rows.num_columns}", pa.array(np.where(coin < p, "1", "0"), pa.string()))
     return rows.filter(drawn < enrolled) if isinstance(enrolled, float) else rows

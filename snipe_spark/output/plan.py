@@ -79,6 +79,28 @@ def shares_text(design: PlannedDesign) -> str:
     return ", ".join(map(level, design.ramp)) if design.ramp else f"{design.p:g}"
 
 
+def _draw_shares(axes: Axes, designs: Sequence[PlannedDesign]) -> None:
+    from snipe_spark.output.plots import BLUE, INK, ORANGE
+
+    orders = sorted({design.beta for design in designs})
+    for name, beta in dict.fromkeys((design.name, design.beta) for design in designs):
+        shares, effects = zip(
+            *((d.p, d.detectable_effect) for d in designs if (d.name, d.beta) == (name, beta)),
+            strict=True,
+        )
+        dashes = ("-", "--", "-.", ":")[orders.index(beta) % 4]
+        axes.plot(
+            shares,
+            effects,
+            dashes,
+            marker="o",
+            color={"unit": BLUE, "cluster": ORANGE}.get(name.partition(",")[0], INK),
+            alpha=0.45 if "," in name else 1,
+            label=f"by {name}, β = {beta}",
+        )
+    axes.set(xlabel="Probability of treatment")
+
+
 def _draw_periods(axes: Axes, designs: Sequence[PlannedDesign]) -> None:
     periods = sorted({x.period for x in designs}, key=lambda each: duration("period", each or 0))
     for reach in dict.fromkeys(each.reach for each in designs):
@@ -111,34 +133,14 @@ class Plan:
         """The minimum detectable effect against p, or in places against the period."""
         from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-        from snipe_spark.output.plots import BLUE, GREY, INK, ORANGE, ShownFigure, style
+        from snipe_spark.output.plots import GREY, ShownFigure, style
 
         with style():
             figure = ShownFigure(figsize=(6, 3.8), layout="constrained")
             axes = figure.subplots()
             designs = [design for design in self.designs if design.outcome == self.designs[0].outcome]
-            if designs[0].reach:
-                _draw_periods(axes, designs)
-                designs_by_p = []
-            else:
-                designs_by_p = designs
-                axes.set(xlabel="Probability of treatment")
-            orders = sorted({design.beta for design in designs})
-            for name, beta in dict.fromkeys((design.name, design.beta) for design in designs_by_p):
-                shares, effects = zip(
-                    *((d.p, d.detectable_effect) for d in designs if (d.name, d.beta) == (name, beta)),
-                    strict=True,
-                )
-                dashes = ("-", "--", "-.", ":")[orders.index(beta) % 4]
-                axes.plot(
-                    shares,
-                    effects,
-                    dashes,
-                    marker="o",
-                    color={"unit": BLUE, "cluster": ORANGE}.get(name.partition(",")[0], INK),
-                    alpha=0.45 if "," in name else 1,
-                    label=f"by {name}, β = {beta}",
-                )
+            draw = _draw_periods if designs[0].reach else _draw_shares
+            draw(axes, designs)
             axes.axhline(abs(designs[0].effect or 0), color=GREY, linewidth=1, label="effect sought")
             axes.set(ylabel="Minimum detectable effect", yscale="log")
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))

@@ -17,7 +17,7 @@ from snipe_spark.inputs.clock import Window
 from snipe_spark.inputs.given import Inputs
 from snipe_spark.inputs.places.mocks import REQUEST, UNTIL, VARIANT, Mocks
 from snipe_spark.inputs.tables import Tables
-from snipe_spark.options.definitions import Options, Settings
+from snipe_spark.options.definitions import Settings
 from snipe_spark.options.durations import HOUR, duration, duration_text
 from snipe_spark.output.plan import Plan, PlannedAssumption, PlannedDesign
 from snipe_spark.output.wording import level, number
@@ -41,6 +41,10 @@ _STAND_INS = (
 )
 
 
+def _shortfall(planned: PlannedAssumption) -> float:
+    return planned.detectable_effect / abs(planned.effect)
+
+
 class _Tried(NamedTuple):
     reach: int
     period: int | None  # None for a coin for each request
@@ -51,7 +55,7 @@ class _Tried(NamedTuple):
     @property
     def hardest(self) -> PlannedAssumption:
         own = (each for each in self.planned if each.assume == "places")
-        return max(own, key=lambda each: each.detectable_effect / abs(each.effect))
+        return max(own, key=_shortfall)
 
     @property
     def name(self) -> str:
@@ -80,25 +84,25 @@ def plan_in_places(
     reaches = (
         [duration("reach", options.reach)] if options.reach else [x for x in _REACHES if 4 * x < last - first]
     )
+    requests = mocks.requests(first, last)
     tried = []
     for reach in reaches or _REACHES[:1]:
         for period in (None, *_periods(reach, last - first, len(mocks.places))):
             mock = inputs.under(replace(options, reach=duration_text(reach), until=UNTIL if period else None))
-            mock.given["exposures"] = (
-                mocks.schedule(first, last, period) if period else mocks.requests(first, last)
-            )
+            mock.given["exposures"] = mocks.schedule(first, last, period) if period else requests
             overlap = reach / period if period else 0.0
-            coins, found = _rehearsed(mock, sought, overlap, len(mocks.places), (last - first) / DAY)
+            prepared = Prepared(mock)
+            coins = prepared.coins[1].facts.randomised
+            found = dict(
+                _precisions(prepared, sought, overlap, coins, len(mocks.places), (last - first) / DAY)
+            )
             if all((name, "places") in found for name in options.outcome):
                 planned = planned_assumptions(found, sought, options, settings["power"])
                 tried.append(_Tried(reach, period, coins, found, planned))
     if not tried:
         raise InputError("No metric varies in the past window, so nothing is known of the noise.")
     by_reach = [
-        min(
-            (x for x in tried if x.reach == reach),
-            key=lambda x: x.hardest.detectable_effect / abs(x.hardest.effect),
-        )
+        min((x for x in tried if x.reach == reach), key=lambda x: _shortfall(x.hardest))
         for reach in dict.fromkeys(each.reach for each in tried)
     ]
     best = by_reach[-1]
@@ -124,18 +128,11 @@ def _periods(reach: int, window: int, places: int) -> list[int]:
     return found[:: -(-len(found) // _MOST_PERIODS) or 1]
 
 
-def _rehearsed(
-    mock: Inputs, sought: Sought, overlap: float, places: int, days: float
-) -> tuple[int, dict[tuple[str, str], Precision]]:
-    """With the number of coins. `overlap` is how many further periods each one's reach takes in."""
-    prepared = Prepared(mock)
-    coins = prepared.coins[1].facts.randomised
-    return coins, dict(_precisions(prepared, mock.options, sought, overlap, coins, places, days))
-
-
 def _precisions(
-    prepared: Prepared, options: Options, sought: Sought, overlap: float, coins: int, places: int, days: float
+    prepared: Prepared, sought: Sought, overlap: float, coins: int, places: int, days: float
 ) -> Iterator[tuple[tuple[str, str], Precision]]:
+    """`overlap` is how many further periods each one's reach takes in."""
+    options = prepared.inputs.options
     for metric in options.outcome:
         found = analysed(prepared, replace(options, outcome=(metric,)), "places")
         mean = found.analysis.means[metric]

@@ -5,7 +5,6 @@ Free delivery makes more visitors order. Each order keeps a courier busy, and wi
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,14 +14,12 @@ import numpy as np
 import pyarrow as pa
 
 from snipe_spark.core.arrays import Array
-from snipe_spark.core.errors import InputError
 from snipe_spark.core.times import DAY
-from snipe_spark.options.durations import HOUR
-from snipe_spark.options.specs import scalar
+from snipe_spark.engines.partitioning import positions_by_block
+from snipe_spark.options.durations import HOUR, SECOND
 from snipe_spark.output.folder import Folder
-from snipe_spark.output.result import FORMAT_VERSION
-from snipe_spark.output.spreadsheet import csv_bytes
 from snipe_spark.output.wording import percent
+from snipe_spark.simulation.generated_logs import nodes_and_seed, write_logs
 
 FILES = "truth.json", "schedule.csv", "events.csv"
 START = int(np.datetime64("2026-03-02", "us").astype(np.int64))
@@ -47,7 +44,7 @@ class Market:
     def _turns(self) -> list[Array]:
         """Each place's first requests, then their second, and so on."""
         turn = np.arange(len(self.place)) - np.searchsorted(self.place, self.place)
-        return np.split(np.argsort(turn, kind="stable"), np.cumsum(np.bincount(turn))[:-1])
+        return [rows for _, rows in positions_by_block(turn, len(turn))]
 
     def booked(self, treated: Array | int, luck: Array) -> Array:
         """Which requests end in a booking. None is treated before the start."""
@@ -103,7 +100,7 @@ def deliveries(places: int, days: int, rng: np.random.Generator, lift: float = 0
     rhythm = 0.05 + sum(np.exp(-(((hour % 24 - peak) / 2.5) ** 2)) for peak in (12, 19))
     counts = rng.poisson(14 * rng.gamma(12, 1 / 12, (places, 1)) * rhythm)
     place, slot = (np.repeat(each.ravel(), counts.ravel()) for each in np.indices(counts.shape))
-    time = START + hour[slot] * HOUR + rng.integers(3600, size=len(slot)) * (HOUR // 3600)
+    time = START + hour[slot] * HOUR + rng.integers(3600, size=len(slot)) * SECOND
     order = np.lexsort((time, place))
     busy = (rng.gamma(8, 1 / 8, len(time)) * 0.75 * HOUR).astype(np.int64)
     return Market(
@@ -114,23 +111,11 @@ def deliveries(places: int, days: int, rng: np.random.Generator, lift: float = 0
 def simulate(folder: Folder, given: Mapping[str, Any]) -> dict[str, Any]:
     """Gives the contents of truth.json."""
     settings = {"nodes": 40, "seed": 0} | dict(given)
-    if other := settings.keys() - {"nodes", "seed"}:
-        raise InputError(f"--market takes only --nodes and --seed, and not --{min(other).replace('_', '-')}.")
-    places, seed = (scalar(name, int, settings[name]) for name in ("nodes", "seed"))
-    if not (1 <= places <= _MOST_PLACES and seed >= 0):
-        raise InputError(
-            f"--market needs 1 to {_MOST_PLACES:,} nodes, which are its places, and a seed of 0 or more."
-        )
+    places, seed = nodes_and_seed("market", settings, 1, _MOST_PLACES, "nodes, which are its places")
     rng = np.random.default_rng(seed)
     market = deliveries(places, 14, rng)
-    tables = map(csv_bytes, market.switchback(HOUR // 2, rng))
-    document = {
-        "format_version": FORMAT_VERSION,
-        "settings": settings | {"market": True},
-        "lift": market.true_lift(rng),
-    }
-    folder.write(dict(zip(FILES, (json.dumps(document, indent=2).encode(), *tables), strict=True)))
-    return document
+    tables = market.switchback(HOUR // 2, rng)
+    return write_logs(folder, FILES, settings | {"market": True}, market.true_lift(rng), tables)
 
 
 def summary(document: Mapping[str, Any], folder: Folder) -> str:

@@ -5,19 +5,15 @@ Suggested replies make treated users send a little more, and their duller messag
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from snipe_spark.core.errors import InputError
-from snipe_spark.options.specs import scalar
 from snipe_spark.output.folder import Folder
-from snipe_spark.output.result import FORMAT_VERSION
-from snipe_spark.output.spreadsheet import csv_bytes
 from snipe_spark.output.wording import percent
+from snipe_spark.simulation.generated_logs import nodes_and_seed, write_logs
 
 FILES = "truth.json", "exposures.csv", "events.csv"
 _START = np.datetime64("2026-03-02", "s")
@@ -32,11 +28,7 @@ _MOST_USERS = 1_000_000
 def simulate(folder: Folder, given: Mapping[str, Any]) -> dict[str, Any]:
     """Gives the contents of truth.json."""
     settings = {"nodes": 20_000, "seed": 0} | dict(given)
-    if other := settings.keys() - {"nodes", "seed"}:
-        raise InputError(f"--logs takes only --nodes and --seed, and not --{min(other).replace('_', '-')}.")
-    users, seed = (scalar(name, int, settings[name]) for name in ("nodes", "seed"))
-    if not (100 <= users <= _MOST_USERS and seed >= 0):
-        raise InputError(f"--logs needs 100 to {_MOST_USERS:,} nodes, and a seed of 0 or more.")
+    users, seed = nodes_and_seed("logs", settings, 100, _MOST_USERS)
     rng = np.random.default_rng(seed)
     activity = rng.gamma(2, size=users)
     sender, receiver = rng.choice(users, (2, _POSSIBLE * users), p=activity / activity.sum())
@@ -51,14 +43,8 @@ def simulate(folder: Folder, given: Mapping[str, Any]) -> dict[str, Any]:
     }
     sent = (rng.random(len(sender)) < _CHANCE * (1 + lift)) & (sender != receiver)
     exposures = {"id": np.arange(users), "treatment": np.where(treated, "treatment", "control")}
-    document = {
-        "format_version": FORMAT_VERSION,
-        "settings": settings | {"logs": True},
-        "lift": _AS_SENDER + _AS_RECEIVER,
-    }
-    tables = csv_bytes(pa.table(exposures)), csv_bytes(pa.table(events).filter(sent))
-    folder.write(dict(zip(FILES, (json.dumps(document, indent=2).encode(), *tables), strict=True)))
-    return document
+    tables = pa.table(exposures), pa.table(events).filter(sent)
+    return write_logs(folder, FILES, settings | {"logs": True}, _AS_SENDER + _AS_RECEIVER, tables)
 
 
 def summary(document: Mapping[str, Any], folder: Folder) -> str:

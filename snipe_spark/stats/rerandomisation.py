@@ -20,6 +20,11 @@ def random_words(seeds: Array, first: int, count: int) -> Array:
     return np.asarray(words ^ (words >> np.uint64(31)))
 
 
+def random_fractions(seeds: Array, count: int) -> Array:
+    """`count` × seeds, uniform on [0, 1)."""
+    return np.asarray((random_words(seeds, 0, count) >> np.uint64(11)).T / 2.0**53)
+
+
 def uniforms(seeds: Array) -> Array:
     """Re-randomisations × sources."""
     return np.asarray(random_words(seeds, 0, RERANDOMISATIONS // 2).view(np.uint32).T / 2.0**32)

@@ -167,7 +167,8 @@ class _Chunk:
         for matrix in matrices:
             self._add_matrix(matrix)
         if self.checked:
-            self._count(roles)
+            if self.task.describes_events:
+                self._count(roles)
             self._add_unnamed(roles)
         phases = _Phases(self.period)
         totals = {(x, None): phases.summed(y) for x, y in self.values.items()}

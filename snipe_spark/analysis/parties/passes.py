@@ -211,6 +211,7 @@ class Passes:
 
         full = engine.budget.edges // 2 * engine.threads
         usual = replace(crediting, terms=[term for term in terms if term[1] <= self.model.options.beta])
+        actors = crediting.in_segments if all(each.segment is not None for each in summed) else None
         for place, some in enumerate(_in_passes(usual.series, lambda count: engine.can_share(size(count)))):
             metrics = {str(each.metric) for each in some}
             # A batch has a column for each metric, whatever the segments.
@@ -218,7 +219,6 @@ class Passes:
             if engine.can_share(size(len(some))):  # each batch has sums for all members, so it may be as long
                 rows_at_once = max(rows_at_once, people.load.rows)
             events = self.events.of_metrics([*map(read_as, metrics)]) if place else self.events
-            actors = crediting.in_segments if all(each.segment is not None for each in summed) else None
             work = replace(usual, series=some, describes_events=not place).messages
             yield events.beside(engine, users, size(len(some)), rows_at_once, work, actors)
         for metric in self._per_user:

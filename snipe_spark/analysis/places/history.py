@@ -72,6 +72,11 @@ class History:
         after = np.maximum(line.bin_after(stretches.until), first + 1)
         return _Bins(stretches.place, first, after, stretches.length / line.width / (after - first))
 
+    def during(self, stretches: Stretches) -> Array:
+        """Their sums, as nearly as the bins show them."""
+        bins = self._bins(stretches)
+        return np.asarray(self.between(bins.place, bins.first, bins.after) * bins.filled)
+
     def _on_days(self, bins: _Bins, last: Array, days: Array, step: int = 1) -> _Days:
         """The `last` of them is counted from the bins' own day."""
         upto, before = (

@@ -78,10 +78,9 @@ class PlacePasses:
         )
         self.seen: Seen = seen
         events.refuse_faults(seen and seen.facts)
-        engine.block_count(people.count * engine.budget.edges)
         homes = asking.map(lambda each: (each.block, each))
         summed, facts = (
-            engine.shuffle([homes, answers], people.count)
+            engine.shuffle([homes, answers], people.count, tasks=people.count)
             .map(crediting.summed)
             .pin_with(lambda x: x[1], afresh=True)
         )

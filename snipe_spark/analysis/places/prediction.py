@@ -84,9 +84,7 @@ class Forecast:
         moved = [Stretches(stretches.place, *(x - shift for x in stretches[1:])) for shift in shifts[:30]]
         found = Stretches(*map(np.concatenate, zip(stretches.among(slice(0)), *moved, strict=True)))
         found = found.among(self._has_a_past(found))
-        first, after = line.bin_of(found.since), line.bin_after(found.until)
-        scale = found.length / line.width / np.maximum(after - first, 1)
-        sums = np.array([each.between(found.place, first, after) * scale for each in self.histories])
+        sums = np.array([each.during(found) for each in self.histories])
         return Examples(found, sums, np.zeros_like(sums))
 
     def fitted(self, examples: Examples, distinct: float) -> Array:

@@ -67,7 +67,6 @@ def running_totals(
     Gives messages (home, (range, series × points)). Those of the `events` that are no `Steps` are merged, and
     given too.
     """
-    engine.block_count(count, count * series)
     most = min(_CACHED_POINTS, engine.budget.cells // (series + 1))
     ranges = max(-(-count // most), engine.cores, engine.threads)
     step = max(1, count // (_SAMPLED * ranges))
@@ -78,7 +77,7 @@ def running_totals(
         events.flat_map(partial(_sent, cuts)),
     ]
     answered, totals = (
-        engine.stream(messages, len(cuts) + 1)
+        engine.stream(messages, len(cuts) + 1, tasks=ranges)
         .map(partial(_answered, series))
         .pin_with(lambda each: _Totals(each.seen, {each.range: each.total}), afresh=True)
     )

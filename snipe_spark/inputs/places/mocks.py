@@ -18,7 +18,7 @@ from snipe_spark.inputs.ids import ids, key_of
 from snipe_spark.inputs.logs.spans import ONE_PLACE, with_places
 from snipe_spark.inputs.places.coins import places_of
 from snipe_spark.inputs.tables import Tables
-from snipe_spark.stats.rerandomisation import random_words
+from snipe_spark.stats.rerandomisation import random_fractions
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 REQUEST, UNTIL, VARIANT = "mock request", "mock until", "mock variant"
@@ -75,7 +75,7 @@ def _on_the_clock(like: TimeFacts, times: Array) -> pa.Array:
 
 
 def _assigned(p: float, columns: Sequence[pa.Array], seeds: Array) -> pa.Table:
-    coin = (random_words(seeds * _MIXER, 0, 1)[:, 0] >> np.uint64(11)) / 2.0**53
+    (coin,) = random_fractions(seeds * _MIXER, 1)
     return pa.table({f"c{k}": each for k, each in enumerate([*columns, pa.array(1 * (coin < p))])})
 
 

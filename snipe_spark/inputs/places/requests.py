@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +16,7 @@ from snipe_spark.core.findings import Finding
 from snipe_spark.core.summary import Summary
 from snipe_spark.engines.base import Dataset, Engine, Group
 from snipe_spark.inputs.faults import Fault, Refuser
-from snipe_spark.inputs.nodes import repeated_ids
+from snipe_spark.inputs.nodes import chance_columns, repeated_ids
 from snipe_spark.inputs.places.schedule import independence
 from snipe_spark.options.definitions import Options
 from snipe_spark.options.durations import HOUR
@@ -41,9 +43,9 @@ def _once_each(group: Group) -> Group:
     return Group(group.block, rows.take(first))
 
 
-def _inspect(group: Group) -> _Facts:
+def _inspect(chances: Sequence[str], group: Group) -> _Facts:
     rows = group.rows
-    p = sum(np.asarray(rows[name]) for name in rows.column_names if name.rstrip("0123456789") == "p")
+    p = sum(np.asarray(rows[name]) for name in chances)
     spread = np.sqrt(p * (1 - p))
     coin = np.divide((np.asarray(rows["z"]) > 0) - p, spread, out=np.zeros(len(rows)), where=spread > 0)
     hour = np.asarray(rows["since"]) // HOUR
@@ -56,7 +58,8 @@ def checked_requests(
     engine: Engine, rows: Dataset[pa.Table], blocks: int, options: Options
 ) -> tuple[Dataset[Group], Finding]:
     """Of parsed rows. One that was logged twice counts once."""
-    groups, found = engine.group_rows(rows, "id", blocks).map(_once_each).pin_with(_inspect)
+    inspect = partial(_inspect, chance_columns(max(len(options.arms) - 1, 1)))
+    groups, found = engine.group_rows(rows, "id", blocks).map(_once_each).pin_with(inspect)
     assert found
     Refuser(found.rows, "exposures")(
         found.repeated,
